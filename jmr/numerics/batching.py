@@ -1,0 +1,70 @@
+"""Independent blocks of work, spread over the cores and padded to few shapes."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def core_count() -> int:
+    """Cores that this process may use, which on a cluster is fewer than the node has."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def bucket(size: int, smallest: int = 8) -> int:
+    """Round up to one of four sizes per octave, so that compiled programs are found again."""
+    step = max(smallest, 1 << max(0, (size - 1).bit_length() - 3))
+    return max(1, -(-size // step)) * step
+
+
+def pad_to(array: np.ndarray, size: int, axis: int = 0, fill: float = 0) -> np.ndarray:
+    widths = [(0, 0)] * array.ndim
+    widths[axis] = (0, size - array.shape[axis])
+    return np.pad(array, widths, constant_values=fill)
+
+
+@contextlib.contextmanager
+def widest_float() -> Iterator[None]:
+    """Allow float64 within the block, on devices that have it."""
+    with jax.enable_x64(jax.default_backend() != "tpu"):
+        yield
+
+
+def map_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+    """`map` on all cores. XLA keeps a loop of small operations on one, but releases the GIL."""
+    # JAX's scoped settings belong to a thread, so the workers need them handed on.
+    x64 = jax.config.values["jax_enable_x64"]
+    device = jax.config.values["jax_default_device"]
+
+    def work(item: Item) -> Result:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return function(item)
+
+    # The first item goes alone, or every thread would compile the same program.
+    yield from map(function, items[:1])
+    pool = ThreadPoolExecutor(core_count())
+    try:
+        yield from pool.map(work, items[1:])
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def map_blocks(kernel: Callable[..., Any], *arrays: np.ndarray, block: int = 1024) -> Any:
+    """Apply a jitted `kernel` to equal blocks of the arrays' rows, and join its results."""
+    count = len(arrays[0])
+
+    def work(start: int) -> Any:
+        results = kernel(*(pad_to(array[start : start + block], block) for array in arrays))
+        return jax.tree.map(lambda result: np.asarray(result)[: count - start], results)
+
+    blocks = list(map_threads(work, range(0, max(count, 1), block)))
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)

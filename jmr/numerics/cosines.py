@@ -1,0 +1,26 @@
+"""Fields as sums of cosines, in which smoothness is a weight on each coefficient."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+
+def cosine_synthesis(coefficients: Float[Array, "*field x y z"]) -> Float[Array, "*field x y z"]:
+    """The orthonormal inverse DCT-II over the last three axes, as three matrix products."""
+    for _ in range(3):
+        length = coefficients.shape[-3]
+        index = np.arange(length)
+        basis = np.sqrt(2 / length) * np.cos(np.pi * np.outer(index, index + 0.5) / length)
+        basis[0] /= np.sqrt(2)
+        coefficients = jnp.tensordot(
+            coefficients, basis.astype(coefficients.dtype), (-3, 0), precision="highest"
+        )
+    return coefficients
+
+
+def squared_wavenumbers(shape: Sequence[int], spacing: np.ndarray) -> Float[np.ndarray, "x y z"]:
+    """|k|² of each coefficient, in radians per unit of `spacing`."""
+    axes = (np.pi * np.arange(n) / (n * step) for n, step in zip(shape, spacing, strict=True))
+    return np.sum(np.square(np.meshgrid(*axes, indexing="ij")), axis=0)

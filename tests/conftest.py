@@ -1,0 +1,107 @@
+import json
+import os
+import shutil
+from pathlib import Path
+
+import beartype
+import hypothesis
+import jax
+import jaxtyping
+import pytest
+
+# While testing, the numerical code's annotations are checked on every call, shapes included.
+typechecked = beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))
+jaxtyping.install_import_hook(
+    [f"jmr.{package}" for package in ("numerics", "relax", "odf", "pulse", "perfusion")],
+    "tests.conftest.typechecked",
+)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=30
+)
+hypothesis.settings.load_profile("seeded")
+os.environ.setdefault("JMR_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "jmr"))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _compilation_cache():
+    from jmr.cli.runtime import on_device
+
+    with on_device(None):
+        pass
+
+
+@pytest.fixture(scope="session")
+def scans():
+    """The folder of real scans."""
+    if not os.environ.get("JMR_TEST_DATA"):
+        pytest.skip("JMR_TEST_DATA does not name a folder of real scans")
+    return Path(os.environ["JMR_TEST_DATA"])
+
+
+@pytest.fixture(scope="session")
+def mrtrix():
+    if shutil.which("sh2peaks") is None:
+        pytest.skip("MRtrix3 is not installed")
+
+
+@pytest.fixture
+def float64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def phantom_folder(tmp_path_factory):
+    """`phantom_folder(name)` is the result of `jmr phantom NAME`. Copy it before changing it."""
+    from jmr.cli import main
+
+    root = tmp_path_factory.mktemp("phantoms")
+
+    def folder(name):
+        if not (root / name).exists():
+            assert main(["phantom", name, "-o", str(root / name), "--quiet"]) == 0
+        return root / name
+
+    return folder
+
+
+@pytest.fixture
+def run(tmp_path):
+    """`run(*words)` runs a command that must succeed, and returns its result."""
+    from jmr.cli import main
+
+    def run(*words, output="result"):
+        assert main([*map(str, words), "-o", str(tmp_path / output), "--quiet"]) == 0
+        return Result(tmp_path / output)
+
+    return run
+
+
+@pytest.fixture
+def refusal(tmp_path, capsys):
+    """`refusal(*words)` runs a command that must refuse and leave nothing; returns its message."""
+    from jmr.cli import main
+
+    def refusal(*words):
+        before = set(tmp_path.rglob("*"))
+        capsys.readouterr()
+        assert main([*map(str, words), "-o", str(tmp_path / "new" / "refused"), "--quiet"]) == 2
+        assert set(tmp_path.rglob("*")) == before
+        (message,) = capsys.readouterr().err.splitlines()
+        return message
+
+    return refusal
+
+
+class Result:
+    """A result folder. `result["name"]` is a map, read without jmr."""
+
+    def __init__(self, folder):
+        self.folder = folder
+        self.record = json.loads((folder / "run.json").read_text())
+
+    def __getitem__(self, name):
+        import nibabel
+
+        return nibabel.load(self.folder / f"{name}.nii.gz").get_fdata()
