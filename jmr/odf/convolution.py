@@ -1,0 +1,40 @@
+"""The forward model: the signal is the ODF convolved with one fibre's response."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jmr.odf.harmonics import orders, spherical_harmonics
+from jmr.settings.odf import LARGEST_UNWEIGHTED_B
+
+_SHELL_GAP = 80.0  # s/mm²; scanners jitter by less
+
+
+def find_shells(
+    b_values: Float[np.ndarray, " volume"],
+) -> tuple[Int[np.ndarray, " volume"], Float[np.ndarray, " shell"]]:
+    """Each volume's shell (−1 if unweighted), and the shells' mean b-values, rising."""
+    weighted = b_values > LARGEST_UNWEIGHTED_B
+    ranked = np.sort(b_values[weighted])
+    starts = ranked[np.diff(ranked, prepend=-np.inf) > _SHELL_GAP]
+    shell = np.searchsorted(starts, b_values, side="right") - 1
+    return shell, np.array([b_values[shell == index].mean() for index in range(len(starts))])
+
+
+def convolution_matrix(
+    directions: Float[np.ndarray, "volume 3"],
+    response: Float[np.ndarray, "#volume order"],
+    lmax: int,
+) -> Float[np.ndarray, "volume harmonic"]:
+    """From an ODF's coefficients to signals, given each volume's (or one) row of the response."""
+    order = orders(lmax)
+    padded = np.pad(response, ((0, 0), (0, lmax // 2 + 1)))
+    gains = np.sqrt(4 * np.pi / (2 * order + 1)) * padded[:, order // 2]
+    return spherical_harmonics(directions, lmax) * gains
+
+
+def diffusion_signal(
+    matrix: Float[ArrayLike, "volume harmonic"], odf: Float[ArrayLike, "*voxel harmonic"]
+) -> Float[Array, "*voxel volume"]:
+    """The signal of ODFs under a `convolution_matrix`."""
+    return jnp.matmul(jnp.asarray(odf), jnp.asarray(matrix).T, precision="highest")

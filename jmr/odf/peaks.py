@@ -1,0 +1,101 @@
+"""The maxima of ODFs: found on a coarse grid, then refined by Newton's method."""
+
+import functools
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jmr.numerics.batching import map_blocks
+from jmr.odf.harmonics import lmax_of, spherical_harmonics
+from jmr.odf.sphere import hemisphere
+
+_LONGEST_STEP_RAD = 0.15
+_SAME_PEAK_COSINE = np.cos(np.deg2rad(10)).item()
+
+
+def find_peaks(
+    odf: Float[np.ndarray, "*voxel harmonic"], count: int = 3, relative_threshold: float = 0.1
+) -> Float[np.ndarray, "*voxel peak 3"]:
+    """The largest maxima, as directions times amplitudes in falling order; zero where absent."""
+    rows = odf.reshape(-1, odf.shape[-1]).astype(np.float32)
+    scale = np.maximum(np.abs(rows).max(axis=1, keepdims=True), 1e-30)
+    peaks = map_blocks(
+        lambda block: _peaks(block, count, relative_threshold), rows / scale, block=512
+    )
+    return (peaks * scale[..., None]).reshape(*odf.shape[:-1], count, 3)
+
+
+def _exponents(degree: int) -> np.ndarray:
+    return np.array([e for e in itertools.product(range(degree + 1), repeat=3) if sum(e) == degree])
+
+
+@functools.cache
+def _hessian_table(lmax: int) -> Float[np.ndarray, "3 3 monomial harmonic"]:
+    """On the sphere an ODF is a homogeneous polynomial of degree lmax; these give its Hessian."""
+    points, exponents = hemisphere(7), _exponents(lmax)
+    monomials = np.prod(points[:, None] ** exponents, axis=-1)
+    polynomial = np.linalg.lstsq(monomials, spherical_harmonics(points, lmax))[0]
+    steps = np.eye(3, dtype=int)
+    table = np.zeros((3, 3, len(lower := _exponents(lmax - 2)), polynomial.shape[1]))
+    for i, j in itertools.product(range(3), repeat=2):
+        raised = lower + steps[i] + steps[j]
+        source = (raised[:, None] == exponents).all(axis=-1).argmax(axis=1)
+        table[i, j] = (raised[:, i] * (raised[:, j] - (i == j)))[:, None] * polynomial[source]
+    return table.astype(np.float32)
+
+
+@functools.partial(jax.jit, static_argnames="count")
+def _peaks(odf: Float[Array, "voxel harmonic"], count: int, relative_threshold: Array) -> Array:
+    lmax = lmax_of(odf.shape[1])
+    grid = hemisphere(7).astype(np.float32)
+    neighbours = np.argsort(-np.abs(grid @ grid.T), axis=1)[:, 1:7]
+    basis = spherical_harmonics(grid, lmax).astype(np.float32)
+    amplitude = jnp.matmul(basis, odf.T, precision="highest")
+    local = jnp.where(amplitude > amplitude[neighbours].max(axis=1), amplitude, 0)
+    # One spare, because two grid maxima on a ridge may climb to the same peak.
+    height, best = jax.lax.top_k(local.T, count + 1)
+    hessians = jnp.matmul(_hessian_table(lmax), odf.T[None, None], precision="highest")
+    start = (jnp.asarray(grid)[best].T, height.T)
+    direction, value = jax.lax.fori_loop(0, 5, lambda _, at: _climb(hessians, at[0], lmax), start)
+
+    value = jnp.where(height.T > 0, value, 0)
+    same = jnp.abs((direction[:, :, None] * direction[:, None]).sum(axis=0)) > _SAME_PEAK_COSINE
+    repeated = (same & np.tri(count + 1, k=-1, dtype=bool)[..., None]).any(axis=1)
+    small = value < relative_threshold * value.max(axis=0, keepdims=True)
+    value, rank = jax.lax.top_k(jnp.where(repeated | small, 0, value).T, count)
+    return value[..., None] * jnp.take_along_axis(direction.T, rank[..., None], axis=1)
+
+
+def _climb(
+    hessians: Float[Array, "3 3 monomial voxel"], direction: Float[Array, "3 peak voxel"], lmax: int
+) -> tuple[Float[Array, "3 peak voxel"], Float[Array, "peak voxel"]]:
+    """One Newton step on the sphere, and the amplitude before it."""
+    x, y, z = direction
+    monomials = jnp.stack([x**a * y**b * z**c for a, b, c in _exponents(lmax - 2).tolist()])
+    hessian = (hessians[:, :, :, None] * monomials[None, None]).sum(axis=2)
+
+    def form(left: Array, right: Array) -> Array:
+        return (left[:, None] * hessian * right[None]).sum(axis=(0, 1))
+
+    first = jnp.where(jnp.abs(z)[None] < 0.7, jnp.stack([-y, x, 0 * z]), jnp.stack([0 * x, -z, y]))
+    first /= jnp.linalg.norm(first, axis=0, keepdims=True)
+    second = jnp.cross(direction, first, axis=0)
+    # Euler's theorem gives the gradient and the value from the Hessian.
+    value = form(direction, direction) / (lmax * (lmax - 1))
+    slope_1, slope_2 = form(first, direction) / (lmax - 1), form(second, direction) / (lmax - 1)
+    bend_11, bend_22 = lmax * value - form(first, first), lmax * value - form(second, second)
+    bend_12 = -form(first, second)
+    # Lifting the lesser curvature above zero keeps the step uphill on a ridge.
+    least = (bend_11 + bend_22 - jnp.hypot(bend_11 - bend_22, 2 * bend_12)) / 2
+    lift = jnp.maximum(1e-3 - least, 0)
+    bend_11, bend_22 = bend_11 + lift, bend_22 + lift
+    step = first * (bend_22 * slope_1 - bend_12 * slope_2)[None]
+    step += second * (bend_11 * slope_2 - bend_12 * slope_1)[None]
+    step /= jnp.maximum(bend_11 * bend_22 - bend_12**2, 1e-9)[None]
+    moved = (
+        direction + step / jnp.maximum(jnp.linalg.norm(step, axis=0) / _LONGEST_STEP_RAD, 1)[None]
+    )
+    return moved / jnp.linalg.norm(moved, axis=0, keepdims=True), value

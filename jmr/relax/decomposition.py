@@ -1,0 +1,127 @@
+"""Signals as sums of a dictionary's atoms."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import ArrayLike, Float, Int
+from scipy.sparse import csr_array
+
+from jmr.errors import InputError
+from jmr.numerics import Convergence, Progress, Status, nnls
+from jmr.numerics.least_squares import group_blocks, unit_norm
+from jmr.numerics.solution import silent
+
+
+@dataclass(frozen=True, kw_only=True)
+class Decomposition(Convergence):
+    """How much of each atom each signal holds, in the signals' own units."""
+
+    sparse_weights: csr_array
+    residual_norm: Float[np.ndarray, " voxel"]
+    sparsity: float | None = None
+    """The regularisation that was used, for methods that have one for all voxels."""
+
+    @cached_property
+    def weights(self) -> Float[np.ndarray, "voxel atom"]:
+        return self.sparse_weights.toarray()
+
+    @property
+    def used_atoms(self) -> Int[np.ndarray, " used"]:
+        return used_columns(self.sparse_weights)
+
+
+def used_columns(weights: csr_array) -> Int[np.ndarray, " used"]:
+    return np.flatnonzero(np.bincount(weights.indices[weights.data != 0]))
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Signals and atoms scaled to unit norm, as every algorithm takes them.
+
+    A voxel whose `group` is g uses `matrices[g]`: the same tissues under its own B1, say.
+    """
+
+    signals: Float[np.ndarray, "voxel time"]
+    signal_norms: Float[np.ndarray, " voxel"]
+    matrices: Float[np.ndarray, "group time atom"]
+    atom_norms: Float[np.ndarray, "group atom"]
+    group: Int[np.ndarray, " voxel"]
+
+    @staticmethod
+    def of(signals: ArrayLike, dictionary: ArrayLike, group: ArrayLike | None) -> "Problem":
+        signals, dictionary = np.asarray(signals), np.asarray(dictionary)
+        if np.iscomplexobj(signals) or np.iscomplexobj(dictionary):
+            raise InputError("Signals and atoms must be real. Rotate them to the real axis first.")
+        if signals.ndim != 2 or dictionary.ndim != (2 if group is None else 3):
+            raise InputError(
+                "Give signals as (voxel, time), and a dictionary as (atom, time) or, together "
+                "with `group`, as (group, atom, time)."
+            )
+        if signals.shape[1] != dictionary.shape[-1]:
+            raise InputError(
+                f"The signals have {signals.shape[1]} time points, "
+                f"but the atoms have {dictionary.shape[-1]}."
+            )
+        if not (np.isfinite(signals).all() and np.isfinite(dictionary).all()):
+            raise InputError("Signals and atoms must be finite. Leave out voxels that hold NaN.")
+        stack = dictionary.reshape(-1, *dictionary.shape[-2:]).astype(np.float64).mT
+        group = np.zeros(len(signals), int) if group is None else np.asarray(group)
+        return Problem(*unit_norm(signals), *unit_norm(stack, axis=1), group)
+
+    @property
+    def atom_count(self) -> int:
+        return self.matrices.shape[2]
+
+    def part(self, voxels: Int[np.ndarray, " part"]) -> "Problem":
+        signals, norms = self.signals[voxels], self.signal_norms[voxels]
+        return Problem(signals, norms, self.matrices, self.atom_norms, self.group[voxels])
+
+    def solve(
+        self,
+        atoms: Int[np.ndarray, " used"] | None = None,
+        penalty: Float[np.ndarray, " used"] | None = None,
+        progress: Progress = silent,
+    ) -> tuple[csr_array, Float[np.ndarray, " voxel"]]:
+        """Weights c ≥ 0 on some atoms that minimise ‖Dc − y‖² + (penalty·c)², and its root."""
+        atoms = np.arange(self.atom_count) if atoms is None else atoms
+        matrices, signals = self.matrices[:, :, atoms], self.signals
+        if penalty is not None:
+            row = np.broadcast_to(penalty, (len(matrices), 1, len(atoms)))
+            matrices = np.concatenate([matrices, row], axis=1)
+            signals = np.pad(signals, ((0, 0), (0, 1)))
+        fit = nnls(
+            matrices,
+            signals,
+            self.group,
+            on_block=lambda done: progress("Fitting the voxels", done, len(signals)),
+        )
+        weights = (fit.weights.data, atoms[fit.weights.indices], fit.weights.indptr)
+        return csr_array(weights, shape=(len(signals), self.atom_count)), fit.residual_norm
+
+    def residual_norm(self, weights: csr_array) -> Float[np.ndarray, " voxel"]:
+        norms = np.zeros(len(self.signals))
+        for members in group_blocks(self.group, 8192):
+            predicted = weights[members] @ self.matrices[self.group[members[0]]].T
+            norms[members] = np.linalg.norm(self.signals[members] - predicted, axis=1)
+        return norms
+
+    def decomposition(
+        self,
+        weights: csr_array,
+        status: Status = Status.CONVERGED,
+        history: tuple[float, ...] = (),
+        sparsity: float | None = None,
+    ) -> Decomposition:
+        """Undo the scaling to unit norm."""
+        voxel = np.repeat(np.arange(len(self.signals)), np.diff(weights.indptr))
+        scale = self.signal_norms[voxel] / self.atom_norms[self.group[voxel], weights.indices]
+        return Decomposition(
+            sparse_weights=csr_array(
+                (weights.data * scale, weights.indices, weights.indptr), shape=weights.shape
+            ),
+            residual_norm=self.residual_norm(weights) * self.signal_norms,
+            sparsity=sparsity,
+            status=status,
+            history=history,
+        )
