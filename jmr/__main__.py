@@ -1,0 +1,3 @@
+from jmr.cli import main
+
+raise SystemExit(main())

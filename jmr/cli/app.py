@@ -1,0 +1,102 @@
+"""From the command line to a command and its options, and from errors to exit codes."""
+
+import inspect
+import re
+import signal
+import sys
+import threading
+import time
+from collections.abc import Sequence
+from typing import Annotated, Any, get_args
+
+from cyclopts import App, CycloptsError, Parameter
+
+import jmr
+from jmr.cli import demo, myelin, odf, perfusion, phantom, pulse
+from jmr.cli.command import Command, RunOptions
+from jmr.errors import FitError, InputError
+from jmr.settings.base import option_name
+
+COMMANDS = {
+    module.COMMAND.name: module.COMMAND for module in (myelin, odf, pulse, perfusion, phantom, demo)
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command line. The exit code is 0 when done, 2 for bad input and 1 for all else."""
+    started = time.perf_counter()
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    if arguments is None and threading.current_thread() is threading.main_thread():
+        # A cluster's scheduler ends a job this way; unwinding removes the unfinished folder.
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        if (parsed := _parse(words)) is not None:
+            from jmr.cli.configuration import configure
+            from jmr.cli.run import run_command
+
+            command, inputs, flags = parsed
+            run_command(command, *configure(command, inputs, flags), ["jmr", *words], started)
+    except (CycloptsError, InputError) as error:
+        return _fail(str(error), 2)
+    except (FitError, OSError) as error:
+        return _fail(f"{error} No result was written.", 1)
+    except MemoryError:
+        return _fail("Out of memory. No result was written. Try a tighter --mask.", 1)
+    except KeyboardInterrupt:
+        return _fail("Interrupted. No result was written.", 1)
+    return 0
+
+
+def _fail(message: str, code: int) -> int:
+    print(f"jmr: error: {message}", file=sys.stderr)
+    return code
+
+
+def _parse(words: list[str]) -> tuple[Command, list[str], dict[str, Any]] | None:
+    """The command, its inputs and the options that were spelt out; None if help was shown."""
+    spelt_out: set[str] = set()
+
+    def note_flags(app: App, commands: tuple[str, ...], arguments: Any) -> None:
+        for argument in arguments:
+            if argument.tokens and argument.keys:
+                spelt_out.add(argument.keys[0])
+                _refuse_fractions(argument)
+
+    app = App(
+        name="jmr",
+        help="Physical maps from MRI scans. For research, not for clinical use.",
+        version=jmr.__version__,
+        config=note_flags,
+        default_parameter=Parameter(negative=(), name_transform=option_name),
+        result_action="return_value",
+    )
+    for rank, command in enumerate(COMMANDS.values()):
+        app.command(_declaration(command), name=command.name, sort_key=rank)
+    parsed = app(words, exit_on_error=False, print_error=False)
+    if parsed is None:
+        return None
+    command, inputs, options = parsed
+    return command, list(inputs), {name: getattr(options, name) for name in spelt_out}
+
+
+def _refuse_fractions(argument: Any) -> None:
+    """cyclopts would round 2.7 to an integer without a word."""
+    if int in (argument.hint, *get_args(argument.hint)):
+        for token in argument.tokens:
+            if not re.fullmatch(r"[+-]?\d+", token.value):
+                raise InputError(f"{argument.name} must be a whole number, not {token.value!r}.")
+
+
+def _declaration(command: Command) -> Any:
+    """A function with the signature and the docstring from which cyclopts builds the command."""
+
+    def parsed(*inputs: str, options: RunOptions | None = None) -> tuple:
+        return command, inputs, options
+
+    name = "NAME" if command.choices else "INPUT"
+    parsed.__doc__ = inspect.getdoc(command.analyse)
+    parsed.__annotations__ = {
+        "inputs": Annotated[str, Parameter(name, help=command.inputs, show=bool(command.inputs))],
+        "options": Annotated[command.options | None, Parameter(name="*")],
+    }
+    return parsed

@@ -1,0 +1,72 @@
+"""JAX for the length of one command: its device, its cache on disk, and the time it compiles."""
+
+import contextlib
+import functools
+import hashlib
+import logging
+import os
+import platform
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from jmr.errors import InputError
+
+_compile_spans: list[tuple[float, float]] = []
+
+
+@contextlib.contextmanager
+def on_device(kind: str | None) -> Iterator[str]:
+    """Compute on the first device of a kind within the block. Yields a description of it."""
+    _set_up_process()
+    try:
+        device = jax.devices(kind)[0]
+    except RuntimeError:
+        raise InputError(
+            f"JAX finds no {(kind or 'device').upper()} here. Install JAX's support for it, "
+            "or use --device cpu."
+        ) from None
+    with jax.default_device(device):
+        yield (
+            device.platform
+            if device.platform == "cpu"
+            else f"{device.platform}: {device.device_kind}"
+        )
+
+
+def compile_seconds_since(start: float) -> float:
+    """Wall time spent tracing, compiling or loading from the cache since a `time.time()`."""
+    total, covered = 0.0, start
+    for begin, end in sorted(_compile_spans):  # spans nest, and overlap between threads
+        total += max(end - max(begin, covered), 0)
+        covered = max(covered, end)
+    return total
+
+
+def cache_folder() -> Path:
+    """`JMR_CACHE_DIR`, or the user's cache. Nodes with unlike processors must not share code."""
+    user_cache = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+    processor = platform.machine() + platform.processor()
+    with contextlib.suppress(OSError, TypeError):
+        processor += re.search(r"(flags|Features).*", Path("/proc/cpuinfo").read_text())[0]  # pyright: ignore[reportOptionalSubscript]
+    root = Path(os.environ.get("JMR_CACHE_DIR") or Path(user_cache) / "jmr")
+    return root / f"xla-{hashlib.sha256(processor.encode()).hexdigest()[:8]}"
+
+
+@functools.cache
+def _set_up_process() -> None:
+    def note(event: str, start_time: float, end_time: float, **details: Any) -> None:
+        if event.startswith("/jax/core/compile/"):
+            _compile_spans.append((start_time, end_time))
+
+    jax.monitoring.register_event_time_span_listener(note)
+    # Its notice about an unused GPU or TPU would come on every run.
+    logging.getLogger("jax._src.xla_bridge").setLevel(logging.ERROR)
+    if jax.config.values["jax_compilation_cache_dir"] is None:
+        with contextlib.suppress(OSError, RuntimeError):  # with no cache, runs are only slower
+            cache_folder().mkdir(parents=True, exist_ok=True, mode=0o700)
+            jax.config.update("jax_compilation_cache_dir", str(cache_folder()))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -1,0 +1,26 @@
+"""Files in and out. Readers check what they read, and convert to jmr's units and to world axes."""
+
+from jmr.io.echoes import EchoSeries, read_echo_series
+from jmr.io.gradients import GradientTable, read_gradients, read_response
+from jmr.io.grid import Grid
+from jmr.io.images import Image, read_image, read_map, read_mask, read_series, write_image
+from jmr.io.timing import SliceTiming, read_frame_time_s, read_slice_timing, slice_times_s
+
+__all__ = [
+    "EchoSeries",
+    "GradientTable",
+    "Grid",
+    "Image",
+    "SliceTiming",
+    "read_echo_series",
+    "read_frame_time_s",
+    "read_gradients",
+    "read_image",
+    "read_map",
+    "read_mask",
+    "read_response",
+    "read_series",
+    "read_slice_timing",
+    "slice_times_s",
+    "write_image",
+]

@@ -1,0 +1,146 @@
+"""The door that every input file comes in by."""
+
+import codecs
+import contextlib
+import hashlib
+import math
+import re
+from collections.abc import Iterator
+from contextvars import ContextVar
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Float
+
+from jmr.errors import InputError
+
+_LARGEST_TEXT_BYTES = 256 * 2**20
+_MARKED_ENCODINGS = {
+    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it begins with
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_opened: ContextVar[list[Path] | None] = ContextVar("opened", default=None)
+
+
+@contextlib.contextmanager
+def recording_inputs() -> Iterator[list[Path]]:
+    """Collect every file that is read within the block, sidecars included."""
+    opened: list[Path] = []
+    token = _opened.set(opened)
+    try:
+        yield opened
+    finally:
+        _opened.reset(token)
+
+
+def require_file(path: str | Path, kind: str) -> Path:
+    """The path of a readable, non-empty file, which a message would call a `kind`."""
+    path = Path(path)
+    try:
+        if path.is_dir():
+            raise InputError(f"{path} is a folder. Give the {kind} itself.")
+        with path.open("rb") as file:
+            if not file.read(1):
+                raise InputError(f"The {kind} {path} is empty. Copy or export it again.")
+    except FileNotFoundError:
+        raise InputError(f"The {kind} {path} does not exist. Check the path.") from None
+    except OSError as error:
+        raise InputError(f"The {kind} {path} cannot be read: {error.strerror}.") from None
+    if (opened := _opened.get()) is not None and path not in opened:
+        opened.append(path)
+    return path
+
+
+def beside(image: str | Path, suffix: str) -> Path | None:
+    """The file with an image's name and another suffix, if there is one."""
+    stem = re.sub(r"(?i)\.(nii|hdr|img)(\.gz)?$", "", str(image))
+    candidates = (Path(stem + spelling) for spelling in (suffix, suffix.upper()))
+    # A dangling link counts: its data is missing, which is not the same as having none.
+    return next((path for path in candidates if path.exists() or path.is_symlink()), None)
+
+
+def sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def read_text(path: str | Path, kind: str) -> str:
+    """A text file in UTF-8, UTF-16 or UTF-32, with any line ending."""
+    path = require_file(path, kind)
+    if path.stat().st_size > _LARGEST_TEXT_BYTES:
+        raise InputError(f"{path} is too large to be a {kind}. Check the path.")
+    raw = path.read_bytes()
+    marked = (name for mark, name in _MARKED_ENCODINGS.items() if raw.startswith(mark))
+    try:
+        text = raw.decode(next(marked, "utf-8-sig"))
+    except UnicodeDecodeError:
+        text = "\0"
+    if "\0" in text:
+        raise InputError(f"The {kind} {path} is not text in a known encoding. Save it as UTF-8.")
+    return re.sub(r"\r\n?", "\n", text)
+
+
+def content_lines(path: str | Path, kind: str) -> list[tuple[int, list[str]]]:
+    """Line numbers and cells of a table, without blank lines and `#` comments."""
+    lines = []
+    for number, line in enumerate(read_text(path, kind).split("\n"), start=1):
+        line = line.partition("#")[0].replace("\N{MINUS SIGN}", "-").replace('"', "")
+        if not (line := line.strip().rstrip(",; \t")):
+            continue
+        # In "0,5 0,7" the commas cannot be what separates the columns.
+        if re.search(r"\d,\d", line) and re.search(r"[^,\s](\s+[^,\s]|\s*;)", line):
+            raise InputError(
+                f"Line {number} of the {kind} {path} has commas within numbers. "
+                "Write decimals with a point, and no thousands separator."
+            )
+        lines.append((number, re.split(r"\s*[,;]\s*|\s+", line)))
+    if not lines:
+        raise InputError(f"The {kind} {path} holds no numbers. Export it again.")
+    return lines
+
+
+def parse_rows(
+    lines: list[tuple[int, list[str]]], where: str, *, allow_nan: bool = False
+) -> Float[np.ndarray, "row column"]:
+    """The numbers in `content_lines`, whose rows must be equally long."""
+    rows = []
+    for number, cells in lines:
+        if len(cells) != len(lines[0][1]):
+            raise InputError(
+                f"Line {number} of the {where} has {len(cells)} values, but line {lines[0][0]} "
+                f"has {len(lines[0][1])}. Give every line the same number."
+            )
+        rows.append([_parse_number(cell) for cell in cells])
+        for cell, value in zip(cells, rows[-1], strict=True):
+            if math.isinf(value) or (math.isnan(value) and not allow_nan):
+                raise InputError(
+                    f"Line {number} of the {where} has {cell[:30]!r} where a finite number "
+                    "belongs. Correct it, or start the line with # if it is a comment."
+                )
+    return np.array(rows)
+
+
+def _parse_number(cell: str) -> float:
+    try:
+        return float(cell)
+    except ValueError:
+        return math.inf
+
+
+def read_table(
+    path: str | Path, kind: str, *, allow_nan: bool = False
+) -> Float[np.ndarray, "row column"]:
+    """Numbers separated by blanks, commas or semicolons."""
+    return parse_rows(content_lines(path, kind), f"{kind} {path}", allow_nan=allow_nan)
+
+
+def format_table(rows: np.ndarray) -> str:
+    return "".join(" ".join(f"{value:.9g}" for value in row) + "\n" for row in np.atleast_2d(rows))
+
+
+def format_tsv(columns: dict[str, np.ndarray]) -> str:
+    """A table of numbers under a header line."""
+    rows = ([f"{value:.7g}" for value in row] for row in zip(*columns.values(), strict=True))
+    return "".join("\t".join(cells) + "\n" for cells in (list(columns), *rows))

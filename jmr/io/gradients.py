@@ -1,0 +1,112 @@
+"""Diffusion gradient tables and fibre responses, in FSL's and MRtrix's formats."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Float
+
+from jmr.errors import InputError
+from jmr.io.files import beside, format_table, read_table
+from jmr.io.grid import Grid
+from jmr.io.images import Image
+from jmr.settings.odf import LARGEST_UNWEIGHTED_B
+
+
+@dataclass(frozen=True)
+class GradientTable:
+    """b-values in s/mm², and unit directions in world axes (zero where there is none)."""
+
+    b_values: Float[np.ndarray, " volume"]
+    directions: Float[np.ndarray, "volume 3"]
+
+
+def read_gradients(
+    image: Image,
+    bval: str | Path | None = None,
+    bvec: str | Path | None = None,
+    grad: str | Path | None = None,
+) -> GradientTable:
+    """Read MRtrix's table `grad`, or FSL's pair, which by default lies beside the image."""
+    if grad is not None:
+        if bval is not None or bvec is not None:
+            raise InputError("Give either --grad, or --bval and --bvec, but not both.")
+        table = _read_per_volume(grad, "gradient table", 4, image, volumes_in_rows=True)
+        return _checked(table[:, 3], table[:, :3], grad, grad)
+    bval, bvec = bval or beside(image.path, ".bval"), bvec or beside(image.path, ".bvec")
+    if bval is None or bvec is None:
+        raise InputError(
+            f"There is no {'.bval' if bval is None else '.bvec'} file beside {image.path}. "
+            "Give --bval and --bvec, or --grad."
+        )
+    b_values = _read_per_volume(bval, "bval file", 1, image)[:, 0]
+    table = _checked(b_values, _read_per_volume(bvec, "bvec file", 3, image), bval, bvec)
+    return GradientTable(b_values, _normalised(table.directions @ _fsl_axes(image.grid).T))
+
+
+def format_fsl_gradients(table: GradientTable, grid: Grid) -> tuple[str, str]:
+    """The text of a .bval and of a .bvec file."""
+    vectors = np.linalg.solve(_fsl_axes(grid), table.directions.T)
+    return format_table(table.b_values), format_table(vectors)
+
+
+def _fsl_axes(grid: Grid) -> Float[np.ndarray, "3 3"]:
+    """FSL's vectors follow the voxel axes, with the first reversed on a right-handed grid."""
+    return grid.axes * [-1 if np.linalg.det(grid.axes) > 0 else 1, 1, 1]
+
+
+def _normalised(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-12)
+
+
+def _read_per_volume(
+    path: str | Path, kind: str, width: int, image: Image, *, volumes_in_rows: bool = False
+) -> np.ndarray:
+    table = read_table(path, kind, allow_nan=width > 1)
+    volumes = image.data.shape[3]
+    for layout in (table, table.T) if volumes_in_rows else (table.T, table):
+        if layout.shape == (volumes, width):
+            return layout
+    raise InputError(
+        f"The {kind} {path} has {table.shape[0]}×{table.shape[1]} values, but {image.path} has "
+        f"{volumes} volumes, which need {width} each. Give the table that belongs to this scan."
+    )
+
+
+def _checked(
+    b_values: np.ndarray, vectors: np.ndarray, b_source: str | Path, vector_source: str | Path
+) -> GradientTable:
+    if not ((b_values >= 0) & (b_values < 1e6)).all():
+        raise InputError(f"{b_source} has a negative or implausible b-value. Write them in s/mm².")
+    weighted = b_values > LARGEST_UNWEIGHTED_B
+    if not weighted.any():
+        raise InputError(
+            f"{b_source} has no diffusion-weighted volume: its largest b-value is "
+            f"{b_values.max():g}. Give a weighted scan, with b in s/mm²."
+        )
+    vectors = np.clip(np.where(np.isnan(vectors).any(axis=1, keepdims=True), 0, vectors), -1e6, 1e6)
+    lengths = np.linalg.norm(vectors, axis=1)
+    if (odd := np.flatnonzero(weighted & (np.abs(lengths - 1) > 0.02))).size:
+        listed = ", ".join(map(str, odd[:8])) + ", …" * (len(odd) > 8)
+        raise InputError(
+            f"In {vector_source}, the weighted volumes {listed} (counting from 0) have no unit "
+            f"vector: the first has length {lengths[odd[0]]:.3g}. Normalise the vectors, and if "
+            "their lengths encode weaker weighting, multiply each b-value by the squared length."
+        )
+    return GradientTable(b_values, _normalised(vectors))
+
+
+def read_response(path: str | Path) -> Float[np.ndarray, "shell order"]:
+    """Zonal harmonic coefficients of one fibre's signal: a row per shell, by rising b."""
+    response = read_table(path, "response file")
+    if response.shape[1] < 2 or not (response[:, 0] > 0).all() or not response[:, 1].any():
+        raise InputError(
+            f"{path} is not the response of a fibre. Each row needs a positive first coefficient "
+            "(l = 0), followed by those of l = 2, 4, …"
+        )
+    return response
+
+
+def format_response(response: Float[np.ndarray, "shell order"], b_values: np.ndarray) -> str:
+    """The text of a response file that MRtrix reads."""
+    return f"# Shells: {','.join(f'{b:.0f}' for b in b_values)}\n{format_table(response)}"

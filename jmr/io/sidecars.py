@@ -1,0 +1,60 @@
+"""BIDS sidecars."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jmr.errors import InputError
+from jmr.io.files import beside, read_text
+
+
+@dataclass(frozen=True)
+class Sidecar:
+    """The JSON file beside an image. Without one, `path` is None and there are no fields."""
+
+    path: Path | None
+    fields: dict[str, Any]
+
+    def numbers(self, key: str) -> Float[np.ndarray, " value"] | None:
+        """A field that holds a number or a list of numbers, if it is there."""
+        value = self.fields.get(key)
+        if value is None:
+            return None
+        values = value if isinstance(value, list) else [value]
+        if not values or not all(type(v) in (int, float) and abs(v) < 1e300 for v in values):
+            raise InputError(
+                f"{key} in {self.path} is {json.dumps(value)[:60]}. Write numbers, without quotes."
+            )
+        return np.array(values, np.float64)
+
+    def number(self, key: str) -> float | None:
+        values = self.numbers(key)
+        if values is not None and len(values) > 1:
+            raise InputError(f"{key} in {self.path} has {len(values)} values. Give one.")
+        return None if values is None else float(values[0])
+
+
+def read_sidecar(image: str | Path) -> Sidecar:
+    path = beside(image, ".json")
+    if path is None:
+        return Sidecar(None, {})
+
+    def without_conflicts(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        fields = dict(pairs)
+        for key, value in pairs:
+            if fields[key] is not value and fields[key] != value:
+                raise InputError(f"The sidecar {path} gives {key} twice. Keep one.")
+        return fields
+
+    text = read_text(path, "sidecar")
+    try:
+        fields = json.loads(text, object_pairs_hook=without_conflicts)
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise InputError(f"The sidecar {path} is not valid JSON ({error}). Correct it.") from None
+    if not isinstance(fields, dict):
+        raise InputError(f"The sidecar {path} must hold one JSON object, in braces.")
+    return Sidecar(path, fields)

@@ -1,0 +1,14 @@
+"""Figures and the HTML report, from arrays."""
+
+from jmr.plot.curves import convergence_figure, curves_figure
+from jmr.plot.maps import Layer, direction_colours, map_figure, peaks_figure, projection_figure
+
+__all__ = [
+    "Layer",
+    "convergence_figure",
+    "curves_figure",
+    "direction_colours",
+    "map_figure",
+    "peaks_figure",
+    "projection_figure",
+]

@@ -1,0 +1,40 @@
+"""Line plots."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+
+def curves_figure(
+    curves: Mapping[str, tuple[Sequence[float] | np.ndarray, Sequence[float] | np.ndarray]],
+    x_label: str,
+    y_label: str,
+    *,
+    log_x: bool = False,
+    log_y: bool = False,
+) -> Figure:
+    """Named curves of x and y on one pair of axes."""
+    figure = Figure(figsize=(6.4, 3.4))
+    axes = figure.add_axes((0.16, 0.16, 0.81, 0.78))
+    for name, (x, y) in curves.items():
+        axes.plot(x, y, label=name, marker="." if len(x) <= 40 else None)
+    axes.set(xlabel=x_label, ylabel=y_label)
+    axes.set(xscale="log" if log_x else "linear", yscale="log" if log_y else "linear")
+    axes.spines[["top", "right"]].set_visible(False)
+    if len(curves) > 1:
+        axes.legend(frameon=False, fontsize="small")
+    return figure
+
+
+def convergence_figure(history: Sequence[float], quantity: str) -> Figure:
+    """The quantity that a solver watched, per iteration."""
+    values = np.asarray(history)
+    positive = values[values > 0]
+    # Powers of ten are worked out here: a logarithmic axis is slow to typeset.
+    if values.min() >= 0 and positive.size and positive.max() > 30 * positive.min():
+        values, quantity = np.log10(np.maximum(values, positive.min())), f"log₁₀ {quantity}"
+    figure = curves_figure({"": (np.arange(1, len(values) + 1), values)}, "iteration", quantity)
+    figure.axes[0].xaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure

@@ -1,0 +1,191 @@
+"""Slices and projections of volumes, drawn in anatomical orientation with the sides marked."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from nibabel import orientations
+
+DIRECTION_KEY = "red: left–right, green: front–back, blue: head–foot"
+_SIDES = ("LR", "PA", "IS")
+_PANEL_INCHES = 3.0
+_THINNEST_VOLUME = 6  # slices; across fewer, the other views show only a strip
+
+
+@dataclass(frozen=True)
+class Layer:
+    """A volume to draw: values, or RGB in a fourth axis. `label` names the quantity and its unit.
+
+    Without `limits`, the colours span zero to the 99th percentile of the values that are not zero.
+    """
+
+    volume: np.ndarray
+    label: str
+    limits: tuple[float, float] | None = None
+    colours: str = "viridis"
+
+
+def direction_colours(vectors: Float[np.ndarray, "... 3"]) -> Float[np.ndarray, "... 3"]:
+    """RGB from world-axis vectors: hue from the direction, brightness from the length."""
+    lengths = np.linalg.norm(vectors, axis=-1, keepdims=True)
+    return np.abs(vectors) / np.maximum(lengths, _robust_top(lengths))
+
+
+def map_figure(layers: Sequence[Layer], affine: np.ndarray) -> Figure:
+    """Slices through the middle of the first layer's content: three views each, or one if thin."""
+    volumes = [_upright(layer.volume, affine) for layer in layers]
+    size_mm, centre = _upright_size_mm(affine), _centre(volumes[0])
+    views = _views(volumes[0].shape)
+    figure, slots = _layout(len(layers), len(views))
+    for layer, volume, panels in zip(layers, volumes, slots, strict=True):
+        planes = {normal: np.take(volume, centre[normal], axis=normal) for normal in views}
+        _draw_layer(figure, panels, layer, planes, size_mm)
+    return figure
+
+
+def projection_figure(
+    vectors: Float[np.ndarray, "x y z 3"], affine: np.ndarray, label: str, top: float | None = None
+) -> Figure:
+    """The longest world-axis vector along each line of sight: its length, and its direction."""
+    vectors = _upright(vectors, affine)
+    lengths = np.linalg.norm(vectors, axis=-1, keepdims=True)
+    longest = {
+        normal: np.take_along_axis(vectors, lengths.argmax(normal, keepdims=True), normal).squeeze(
+            normal
+        )
+        for normal in _views(vectors.shape)
+    }
+    sizes = {normal: np.linalg.norm(plane, axis=-1) for normal, plane in longest.items()}
+    top = top or _robust_top(sizes[next(iter(sizes))])
+    colours = {n: np.abs(longest[n]) / np.maximum(sizes[n], top)[..., None] for n in longest}
+    figure, slots = _layout(2, len(longest))
+    size_mm = _upright_size_mm(affine)
+    _draw_layer(figure, slots[0], Layer(lengths, label, (0, top), "magma"), sizes, size_mm)
+    _draw_layer(figure, slots[1], Layer(vectors, DIRECTION_KEY), colours, size_mm)
+    return figure
+
+
+def peaks_figure(
+    peaks: Float[np.ndarray, "x y z peak 3"], background: Layer, affine: np.ndarray
+) -> Figure:
+    """World-axis peaks as coloured lines, on one slice of the background."""
+    volume, size_mm = _upright(background.volume, affine), _upright_size_mm(affine)
+    normal = _views(volume.shape)[0]
+    index, in_plane = _centre(volume)[normal], [axis for axis in range(3) if axis != normal]
+    plane = np.take(volume, index, axis=normal)
+    figure, slots = _layout(1, 1, inches=2.5 * _PANEL_INCHES)
+    _draw_layer(figure, slots[0], background, {normal: plane}, size_mm)
+
+    vectors = np.take(_upright(peaks, affine), index, axis=normal)
+    present = vectors.any(axis=-1)
+    vectors, centres_mm = vectors[present], np.argwhere(present)[:, :2] * size_mm[in_plane]
+    lengths = np.linalg.norm(vectors, axis=-1, keepdims=True)
+    # On an oblique grid the slice's own axes are not the world's.
+    along_grid = vectors @ np.linalg.inv(_upright_axes(affine) / size_mm).T
+    arms_mm = 0.55 * size_mm[in_plane].min() * along_grid[:, in_plane]
+    arms_mm /= np.maximum(lengths, 0.6 * _robust_top(lengths))
+    segments = list(np.stack([centres_mm - arms_mm, centres_mm + arms_mm], axis=1))
+    colours = np.minimum(np.abs(vectors) / lengths, 1)
+    slots[0][0].add_collection(
+        LineCollection(segments, colors=colours, linewidths=1.1), autolim=False
+    )
+    return figure
+
+
+def _robust_top(values: np.ndarray) -> float:
+    sizes = np.abs(values[values != 0])
+    return float(np.quantile(sizes, 0.99)) if sizes.size else 1.0
+
+
+def _upright(volume: np.ndarray, affine: np.ndarray) -> np.ndarray:
+    return orientations.apply_orientation(volume, orientations.io_orientation(affine))
+
+
+def _upright_axes(affine: np.ndarray) -> np.ndarray:
+    order, senses = orientations.io_orientation(affine).T
+    return (affine[:3, :3] * senses)[:, np.argsort(order)]
+
+
+def _upright_size_mm(affine: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(_upright_axes(affine), axis=0)
+
+
+def _views(shape: tuple[int, ...]) -> list[int]:
+    """The axes to look along."""
+    thinnest = min((2, 1, 0), key=lambda axis: shape[axis])
+    return [thinnest] if shape[thinnest] < _THINNEST_VOLUME else [2, 1, 0]
+
+
+def _centre(volume: np.ndarray) -> list[int]:
+    """Along each axis, the slice that halves the voxels with content."""
+    content = np.any(volume.reshape(*volume.shape[:3], -1), axis=-1)
+    counts = (np.moveaxis(content, axis, 0).sum(axis=(1, 2)).cumsum() for axis in range(3))
+    return [int(np.searchsorted(count, count[-1] / 2)) for count in counts]
+
+
+def _layout(
+    layers: int, views: int, inches: float = _PANEL_INCHES
+) -> tuple[Figure, list[list[Axes]]]:
+    """For each layer, a panel per view and then a slim one for its key, at fixed positions.
+
+    A layout engine would take longer than the drawing.
+    """
+    across = min(layers, 3) if views == 1 else 1
+    cell_width, cell_height = views * (inches + 0.05) + 1.0, inches + 0.2
+    width, height = across * cell_width, -(-layers // across) * cell_height
+    figure, slots = Figure(figsize=(width, height)), []
+    for layer in range(layers):
+        left, bottom = layer % across * cell_width, height - (layer // across + 1) * cell_height
+        boxes = [(left + view * (inches + 0.05), inches) for view in range(views)]
+        boxes.append((left + views * (inches + 0.05) + 0.03, 0.12))
+        slots.append(
+            [
+                figure.add_axes((x / width, (bottom + 0.1) / height, w / width, inches / height))
+                for x, w in boxes
+            ]
+        )
+    return figure, slots
+
+
+def _draw_layer(
+    figure: Figure,
+    panels: list[Axes],
+    layer: Layer,
+    planes: dict[int, np.ndarray],
+    size_mm: np.ndarray,
+) -> None:
+    low, high = layer.limits or (0, _robust_top(layer.volume))
+    image = None
+    for panel, (normal, plane) in zip(panels, planes.items(), strict=False):
+        across, up = (axis for axis in range(3) if axis != normal)
+        edges_mm = (
+            np.array([[-0.5, n - 0.5] for n in plane.shape[:2]]) * size_mm[[across, up], None]
+        )
+        image = panel.imshow(
+            np.clip(plane, 0, 1).swapaxes(0, 1)
+            if plane.ndim == 3
+            else np.ma.masked_equal(plane.T, 0),
+            origin="lower",
+            extent=tuple(edges_mm.ravel()),
+            interpolation="nearest",
+            cmap=layer.colours,
+            vmin=low,
+            vmax=high,
+        )
+        middle_mm, reach_mm = edges_mm.mean(axis=1), 0.55 * np.ptp(edges_mm, axis=1).max()
+        x_limits, y_limits = middle_mm[:, None] + [-reach_mm, reach_mm]
+        panel.set(xlim=x_limits, ylim=y_limits, xticks=[], yticks=[], facecolor="black")
+        places = ((0.025, 0.5), (0.975, 0.5), (0.5, 0.025), (0.5, 0.97))
+        for (x, y), letter in zip(places, _SIDES[across] + _SIDES[up], strict=True):
+            panel.text(
+                x, y, letter, color="white", ha="center", va="center", transform=panel.transAxes
+            )
+    if image is not None and layer.volume.shape[3:] != (3,):
+        figure.colorbar(image, cax=panels[-1], label=layer.label)
+    else:
+        panels[-1].set_axis_off()
+        panels[-1].text(0, 0.5, layer.label.replace(", ", "\n"), rotation=90, va="center")

@@ -1,0 +1,51 @@
+"""Self-contained HTML pages."""
+
+import base64
+import io
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import jinja2
+from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Section:
+    """A heading and what stands under it. Tables, image files and links are keyed by caption."""
+
+    title: str
+    text: str = ""
+    figure: Figure | None = None
+    facts: Mapping[str, object] = field(default_factory=dict)
+    links: Mapping[str, str] = field(default_factory=dict)
+    tables: Mapping[str, Sequence[Mapping[str, object]]] = field(default_factory=dict)
+    images: Mapping[str, str] = field(default_factory=dict)
+
+
+def png(figure: Figure) -> bytes:
+    """The same bytes for the same figure, whenever it is drawn."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, dpi=110, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
+    return buffer.getvalue()
+
+
+def render_report(
+    title: str, sections: Sequence[Section], *, subtitle: str = "", warnings: Sequence[str] = ()
+) -> str:
+    """A page with its warnings first. All text is escaped."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("jmr.plot", "."), autoescape=True, trim_blocks=True
+    )
+    environment.filters["base64_png"] = lambda figure: base64.b64encode(png(figure)).decode()
+    environment.filters["cell"] = _cell
+    environment.filters["columns"] = lambda rows: list({key: 0 for row in rows for key in row})
+    template = environment.get_template("report.html")
+    return template.render(title=title, subtitle=subtitle, sections=sections, warnings=warnings)
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, list | tuple):
+        return ", ".join(map(_cell, value))
+    if isinstance(value, float):
+        return f"{value:.0f}" if 1e4 <= abs(value) < 1e7 else f"{value:.4g}"
+    return "–" if value is None else str(value)

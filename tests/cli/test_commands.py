@@ -1,0 +1,95 @@
+import hashlib
+import subprocess
+import sys
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from jmr.cli import main
+
+
+@pytest.fixture
+def dwi(phantom_folder):
+    return phantom_folder("odf") / "dwi.nii.gz"
+
+
+FAST = ("--penalty", "l2", "--lmax", "4")
+
+
+@pytest.mark.parametrize("words", [["--help"], ["myelin", "--help"], ["--version"]])
+def test_help_does_not_import_jax(words):
+    script = (
+        f"import sys, jmr.cli; assert jmr.cli.main({words}) == 0; assert 'jax' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)
+
+
+def test_importing_changes_no_jax_setting():
+    script = (
+        "import jax; before = dict(jax.config.values); from jmr import *; "
+        "assert all(jax.config.values[name] == value for name, value in before.items())"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_result_is_whole_and_its_settings_repeat_it(run, dwi):
+    first = run("odf", dwi, *FAST)
+    assert first.record["format"] == 1
+    assert first.record["converged"] is True
+    assert {path.name for path in first.folder.iterdir()} == {"run.json", *first.record["files"]}
+    assert {"report.html", "settings.toml", "response.txt"} < set(first.record["files"])
+    for path in (dwi, dwi.with_name("dwi.bvec")):
+        digest = hashlib.sha256(path.read_bytes()).hexdigest()
+        assert first.record["inputs"][str(path)]["sha256"] == digest
+    seconds = first.record["seconds"]
+    assert 0 < seconds["compile"] + seconds["solve"] < seconds["total"]
+    assert nib.load(first.folder / "fod.nii.gz").get_data_dtype() == np.float32
+
+    again = run("odf", "--config", first.folder / "settings.toml", output="again")
+    np.testing.assert_array_equal(again["fod"], first["fod"])
+    flagged = run("odf", "--config", first.folder / "settings.toml", "--lmax", "8", output="flag")
+    assert flagged["fod"].shape[3] == 45
+
+
+def test_a_fit_that_is_cut_short_says_so_everywhere(run, dwi, capsys):
+    result = run("odf", dwi, *FAST, "--max-iterations", "2")
+    assert result.record["converged"] is False
+    assert "did not converge" in capsys.readouterr().err
+    assert "did not converge" in (result.folder / "report.html").read_text()
+
+
+def test_compilations_are_cached_on_disk_and_progress_is_shown(dwi, tmp_path, monkeypatch):
+    monkeypatch.setenv("JMR_CACHE_DIR", str(tmp_path / "cache"))
+    command = [sys.executable, "-m", "jmr", "odf", dwi, *FAST, "-o", tmp_path / "out", "--force"]
+    entries = []
+    for _ in range(2):
+        done = subprocess.run(command, check=True, capture_output=True, text=True)
+        entries.append({path: path.stat().st_mtime_ns for path in tmp_path.glob("cache/*/*-cache")})
+        assert "Deconvolving" in done.stderr
+    assert entries[0] == entries[1] != {}
+
+
+def test_force_replaces_only_jmrs_own_files(tmp_path, dwi, capsys):
+    output = tmp_path / "out"
+    assert main(["phantom", "odf", "-o", str(output)]) == 0
+    (output / "notes.txt").write_text("mine")
+    assert main(["odf", str(dwi), *FAST, "-o", str(output)]) == 2
+    assert main(["odf", str(output / "dwi.nii.gz"), *FAST, "-o", str(output), "--force"]) == 2
+    assert "would delete the input" in capsys.readouterr().err
+    assert main(["odf", str(dwi), *FAST, "-o", str(output), "--force"]) == 0
+    assert (output / "notes.txt").read_text() == "mine"
+    assert not (output / "dwi.bval").exists()
+    assert main(["phantom", "odf", "-o", str(tmp_path), "--force"]) == 2
+    assert "not a result of jmr" in capsys.readouterr().err
+    assert [path.name for path in tmp_path.iterdir()] == ["out"]
+
+
+def test_the_demo_recovers_every_truth(run):
+    demo = run("demo")
+    scores = demo.record["summary"]
+    assert scores["myelin_MWF_RMSE_points"] < 1.8
+    assert scores["odf_mean_angular_error_deg"] < 3
+    assert scores["pulse_velocity_relative_error"] < 0.25
+    assert scores["perfusion_inner_velocity_relative_error"] < 0.15
+    assert ".partial-" not in (demo.folder / "odf" / "settings.toml").read_text()
