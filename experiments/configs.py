@@ -1,0 +1,107 @@
+"""Experiments as TOML files."""
+
+import importlib
+import inspect
+import itertools
+import tomllib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from experiments.findings import Findings
+from jmr import InputError
+from jmr.io.configs import read_config
+
+ROOT = Path(__file__).parent
+PAPERS = {"spijn": "relax", "hardi": "odf", "mrai": "pulse", "piano": "perfusion"}
+_KEYS = {
+    **dict.fromkeys(("title", "about", "recipe"), str),
+    **dict.fromkeys(("parameters", "quick", "sweep", "data"), dict),
+    "seed": int,
+}
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """A recipe, and the arguments of each call to it."""
+
+    name: str
+    title: str
+    about: str
+    recipe: Callable[..., Findings]
+    calls: list[dict[str, Any]]
+    swept: list[str]
+    missing_data: dict[str, str]
+    """The paths it needs but was not given, each with where to find such data."""
+
+
+def find_configs(targets: Sequence[str]) -> list[Path]:
+    if not targets:
+        raise InputError(f"Name a config file, a paper ({', '.join(PAPERS)}) or all.")
+    paths = []
+    for target in targets:
+        papers = [paper for paper, method in PAPERS.items() if target in (paper, method, "all")]
+        found = [path for paper in papers for path in sorted((ROOT / paper).glob("*.toml"))]
+        paths += found or [Path(target)]
+    return list(dict.fromkeys(paths))
+
+
+def parse_assignments(assignments: Sequence[str]) -> dict[str, Any]:
+    """NAME=VALUE pairs, where a value is TOML or else plain text."""
+    values = {}
+    for assignment in assignments:
+        name, equals, text = assignment.partition("=")
+        if not equals:
+            raise InputError(f"--set is {assignment!r}. Write NAME=VALUE.")
+        try:
+            values[name] = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            values[name] = text
+    return values
+
+
+def load_experiment(path: Path, quick: bool, assigned: dict[str, Any]) -> Experiment:
+    """Of `assigned`, the experiment takes what its recipe has a parameter for."""
+    config = read_config(path)
+    for key, value in config.items():
+        if key not in _KEYS:
+            raise InputError(f"{path} has the unknown key '{key}'. Use {', '.join(_KEYS)}.")
+        if type(value) is not _KEYS[key]:
+            raise InputError(f"In {path}, '{key}' must be of type {_KEYS[key].__name__}.")
+    recipe = _find_recipe(path, config.get("recipe", ""))
+    signature = inspect.signature(recipe)
+    assigned = {name: value for name, value in assigned.items() if name in signature.parameters}
+    needed = config.get("data", {})
+    assigned |= {name: Path(str(assigned[name])) for name in needed if name in assigned}
+    small = config.get("quick", {}) if quick else {}
+    fixed = {"seed": config.get("seed", 0)} | config.get("parameters", {}) | small | assigned
+    sweep = {name: small.get(name, values) for name, values in config.get("sweep", {}).items()}
+    sweep = {name: values for name, values in sweep.items() if name not in assigned}
+    if not all(isinstance(values, list) and values for values in sweep.values()):
+        raise InputError(f"In {path}, each swept parameter needs a list of values.")
+    choices = itertools.product(*sweep.values())
+    calls = [fixed | dict(zip(sweep, choice, strict=True)) for choice in choices]
+    try:
+        signature.bind(**needed | calls[0])
+    except TypeError as error:
+        raise InputError(f"The recipe of {path} does not take its parameters: {error}.") from None
+    return Experiment(
+        name=f"{config['recipe'].partition('.')[0]}/{path.stem}",
+        title=config.get("title", path.stem),
+        about=" ".join(config.get("about", "").split()),
+        recipe=recipe,
+        calls=calls,
+        swept=list(sweep),
+        missing_data={name: source for name, source in needed.items() if name not in assigned},
+    )
+
+
+def _find_recipe(path: Path, name: str) -> Callable[..., Findings]:
+    """`paper.module.function`, within this package."""
+    parts = name.split(".")
+    if len(parts) == 3 and parts[0] in PAPERS and (ROOT / parts[0] / f"{parts[1]}.py").exists():
+        module = importlib.import_module(f"experiments.{parts[0]}.{parts[1]}")
+        if inspect.isfunction(recipe := getattr(module, parts[2], None)):
+            return recipe
+    raise InputError(f"In {path}, the recipe '{name}' is not a paper.module.function that exists.")

@@ -1,0 +1,26 @@
+"""What a recipe returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+Table = list[dict[str, Any]]
+"""Rows that share their keys. A column named `paper …` holds the paper's figure."""
+
+
+@dataclass(frozen=True)
+class Findings:
+    """Figures and tables by file name. They depend on nothing but the parameters and the seed."""
+
+    figures: dict[str, Figure] = field(default_factory=dict)
+    tables: dict[str, Table] = field(default_factory=dict)
+
+
+def relative_error(found: np.ndarray, truth: np.ndarray) -> float:
+    return float(np.linalg.norm(found - truth) / np.linalg.norm(truth))
+
+
+def root_mean_square(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))

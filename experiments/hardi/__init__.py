@@ -1,0 +1,1 @@
+"""Rügge 2015: spatially coherent fibre ODFs."""

@@ -1,0 +1,1 @@
+"""Hubmer et al. 2016: magnetic resonance advection imaging."""

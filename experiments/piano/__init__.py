@@ -1,0 +1,1 @@
+"""Liu et al. 2021: perfusion imaging via advection and diffusion."""

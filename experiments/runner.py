@@ -1,0 +1,138 @@
+"""Runs experiments into a folder each, skips those that are up to date, and writes the gallery."""
+
+import functools
+import hashlib
+import json
+import math
+import sys
+import time
+import traceback
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jmr
+from experiments.configs import ROOT, Experiment, find_configs, load_experiment, parse_assignments
+from experiments.findings import Findings, Table
+from experiments.gallery import write_gallery
+from jmr import InputError, JmrWarning
+from jmr.cli.runtime import on_device
+from jmr.io.results import RECORD, result_folder, write_record
+from jmr.plot.report import png
+
+
+def run_all(
+    targets: Sequence[str],
+    output: Path,
+    *,
+    quick: bool,
+    seed: int | None,
+    assignments: Sequence[str],
+    force: bool,
+) -> int:
+    """The exit code: 1 if any experiment failed. A failure does not stop the others."""
+    assigned = parse_assignments(assignments) | ({} if seed is None else {"seed": seed})
+    experiments = [load_experiment(path, quick, assigned) for path in find_configs(targets)]
+    for name in assigned:
+        if not any(name in experiment.calls[0] for experiment in experiments):
+            raise InputError(f"No chosen experiment has the parameter '{name}'.")
+    failed = False
+    for experiment in experiments:
+        folder, start = output / experiment.name, time.perf_counter()
+        if experiment.missing_data:
+            needs = " ".join(f"--set {k}=PATH ({v})" for k, v in experiment.missing_data.items())
+            if len(experiments) == 1:
+                raise InputError(f"{experiment.name} needs {needs}.")
+            print(f"{experiment.name}: skipped; it needs {needs}")
+        elif not force and _stored_fingerprint(folder) == _fingerprint(experiment):
+            print(f"{experiment.name}: up to date")
+        else:
+            try:
+                _run(experiment, folder)
+                print(f"{experiment.name}: done in {time.perf_counter() - start:.0f} s", flush=True)
+            except Exception:
+                if len(experiments) == 1:
+                    raise
+                failed = True
+                print(f"{experiment.name}: failed\n{traceback.format_exc()}", file=sys.stderr)
+    print(f"Open {write_gallery(output).absolute()}")
+    return int(failed)
+
+
+def _run(experiment: Experiment, folder: Path) -> None:
+    with result_folder(folder, force=True) as staging, on_device(None), warnings.catch_warnings():
+        warnings.simplefilter("ignore", JmrWarning)  # experiments probe the limits on purpose
+        findings = _merged(experiment)
+        tables = _plain(findings.tables)
+        for name, figure in findings.figures.items():
+            (staging / f"{name}.png").write_bytes(png(figure))
+        for name, table in tables.items():
+            (staging / f"{name}.tsv").write_text(_tsv(table), encoding="utf-8")
+        numbers = json.dumps(tables, indent=2, ensure_ascii=False) + "\n"
+        (staging / "numbers.json").write_text(numbers, encoding="utf-8")
+        record = {
+            "versions": {"jmr": jmr.__version__},
+            "title": experiment.title,
+            "about": experiment.about,
+            "calls": _plain(experiment.calls),
+            "figures": list(findings.figures),
+            "fingerprint": _fingerprint(experiment),
+        }
+        write_record(staging, record)
+
+
+def _merged(experiment: Experiment) -> Findings:
+    """A sweep's tables are stacked, with a column for each swept parameter."""
+    merged = Findings()
+    for call in experiment.calls:
+        findings, point = experiment.recipe(**call), {name: call[name] for name in experiment.swept}
+        suffix = "".join(f"_{name}-{value}" for name, value in point.items())
+        merged.figures.update({name + suffix: figure for name, figure in findings.figures.items()})
+        for name, table in findings.tables.items():
+            merged.tables.setdefault(name, []).extend(point | row for row in table)
+    return merged
+
+
+def _plain(value: Any) -> Any:
+    """As JSON holds it, with floats cut to the digits that mean something."""
+    if isinstance(value, np.generic | np.ndarray):
+        return _plain(value.tolist())
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float):
+        return float(f"{value:.5g}") if math.isfinite(value) else None
+    return str(value) if isinstance(value, Path) else value
+
+
+def _tsv(table: Table) -> str:
+    columns = list(dict.fromkeys(key for row in table for key in row))
+    rows = (["n/a" if row.get(key) is None else str(row[key]) for key in columns] for row in table)
+    return "".join("\t".join(cells) + "\n" for cells in (columns, *rows))
+
+
+def _fingerprint(experiment: Experiment) -> str:
+    """Changes with the config, the data given and the code."""
+    paths = [value for value in experiment.calls[0].values() if isinstance(value, Path)]
+    changed = [path.stat().st_mtime_ns for path in paths if path.exists()]
+    config = (experiment.title, experiment.about, experiment.recipe.__name__, experiment.calls)
+    return hashlib.sha256(repr((config, changed, _code_digest())).encode()).hexdigest()
+
+
+@functools.cache
+def _code_digest() -> str:
+    sources = sorted([*Path(jmr.__file__).parent.rglob("*.py"), *ROOT.rglob("*.py")])
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+
+
+def _stored_fingerprint(folder: Path) -> str | None:
+    try:
+        record = json.loads((folder / RECORD).read_text())
+        whole = all((folder / name).exists() for name in record["files"])
+        return record["fingerprint"] if whole else None
+    except (OSError, ValueError, KeyError):
+        return None

@@ -1,0 +1,1 @@
+"""Nagtegaal 2018: multi-component relaxometry."""
