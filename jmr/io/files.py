@@ -2,9 +2,11 @@
 
 import codecs
 import contextlib
+import gzip
 import hashlib
 import math
 import re
+import zlib
 from collections.abc import Iterator
 from contextvars import ContextVar
 from pathlib import Path
@@ -67,11 +69,15 @@ def sha256(path: Path) -> str:
 
 
 def read_text(path: str | Path, kind: str) -> str:
-    """A text file in UTF-8, UTF-16 or UTF-32, with any line ending."""
+    """A text file in UTF-8, UTF-16 or UTF-32, with any line ending, perhaps gzipped."""
     path = require_file(path, kind)
-    if path.stat().st_size > _LARGEST_TEXT_BYTES:
+    try:
+        with (gzip.open if path.suffix.lower() == ".gz" else open)(path, "rb") as file:
+            raw = file.read(_LARGEST_TEXT_BYTES + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"The {kind} {path} is damaged ({error}). Copy it again.") from None
+    if len(raw) > _LARGEST_TEXT_BYTES:
         raise InputError(f"{path} is too large to be a {kind}. Check the path.")
-    raw = path.read_bytes()
     marked = (name for mark, name in _MARKED_ENCODINGS.items() if raw.startswith(mark))
     try:
         text = raw.decode(next(marked, "utf-8-sig"))
