@@ -12,13 +12,14 @@ from typing import Annotated, Any, get_args
 from cyclopts import App, CycloptsError, Parameter
 
 import jmr
-from jmr.cli import demo, myelin, odf, perfusion, phantom, pulse
+from jmr.cli import demo, mrf, myelin, odf, perfusion, phantom, pulse
 from jmr.cli.command import Command, RunOptions
 from jmr.errors import FitError, InputError
 from jmr.settings.base import option_name
 
 COMMANDS = {
-    module.COMMAND.name: module.COMMAND for module in (myelin, odf, pulse, perfusion, phantom, demo)
+    module.COMMAND.name: module.COMMAND
+    for module in (myelin, mrf, odf, pulse, perfusion, phantom, demo)
 }
 
 
@@ -81,10 +82,14 @@ def _parse(words: list[str]) -> tuple[Command, list[str], dict[str, Any]] | None
 
 def _refuse_fractions(argument: Any) -> None:
     """cyclopts would round 2.7 to an integer without a word."""
-    if int in (argument.hint, *get_args(argument.hint)):
+    if _holds_integers(argument.hint):
         for token in argument.tokens:
             if not re.fullmatch(r"[+-]?\d+", token.value):
                 raise InputError(f"{argument.name} must be a whole number, not {token.value!r}.")
+
+
+def _holds_integers(hint: Any) -> bool:
+    return hint is int or any(map(_holds_integers, get_args(hint)))
 
 
 def _declaration(command: Command) -> Any:

@@ -7,7 +7,7 @@ from jmr.cli.command import Command, Outcome, RunOptions
 if TYPE_CHECKING:
     from jmr.cli.run import Run
 
-NAMES = ("myelin", "odf", "pulse", "perfusion")
+NAMES = ("myelin", "mrf", "odf", "pulse", "perfusion")
 
 
 def analyse(inputs: list[str], options: RunOptions, run: "Run") -> Outcome:
@@ -26,12 +26,14 @@ def analyse(inputs: list[str], options: RunOptions, run: "Run") -> Outcome:
     layers = [plot.Layer(abs(scan.series[..., 0]), "first volume", colours="gray")]
     layers.append(scan.layer(scan.truth[scan.compared], "true"))
     return Outcome(
-        title=f"Phantom for jmr {inputs[0]}",
+        title=f"Phantom for jmr {scan.command or inputs[0]}",
         grid=scan.grid,
         maps={"mask": scan.mask} | {f"truth_{name}": truth for name, truth in scan.truth.items()},
         files={scan.file_name: write_scan, **scan.text_files},
         summary={
-            "fit_with": " ".join(["jmr", inputs[0], scan.file_name, *scan.flags, "-o", "DIR"])
+            "fit_with": " ".join(
+                ["jmr", scan.command or inputs[0], scan.file_name, *scan.flags, "-o", "DIR"]
+            )
         },
         sections=[Section("The phantom", figure=plot.map_figure(layers, scan.grid.affine))],
         methods=scan.description,

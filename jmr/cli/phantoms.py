@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jmr import io, odf, perfusion, plot, pulse, relax
+from jmr.io.files import format_tsv
 from jmr.io.gradients import format_fsl_gradients
 
 
@@ -25,7 +26,9 @@ class SimulatedScan:
     """The map that the demo shows and scores."""
     layer: Callable[[np.ndarray, str], plot.Layer]
     """Draws that map, given a word for which one it is."""
-    score: Callable[[np.ndarray], dict[str, float]]
+    score: Callable[[np.ndarray], dict[str, float]] = lambda found: {}
+    command: str = ""
+    """That which fits it, if not the one of the same name."""
     frame_time_s: float | None = None
     options: dict[str, str] = field(default_factory=dict)
     """What the fit cannot read from the files."""
@@ -71,6 +74,28 @@ def _myelin(seed: int) -> SimulatedScan:
         score=lambda mwf: {
             "MWF_RMSE_points": float(np.sqrt(np.square(mwf - truth)[phantom.mask].mean()))
         },
+    )
+
+
+def _mrf(seed: int) -> SimulatedScan:
+    phantom = relax.mrf_phantom(seed=seed)
+    train, truth = phantom.train, phantom.fractions
+    columns = np.broadcast_arrays(*map(np.asarray, (train.flip_deg, train.tr_ms, train.te_ms)))
+    sequence = dict(zip(("flip_deg", "tr_ms", "te_ms"), columns, strict=True))
+    return SimulatedScan(
+        description="Myelin, tissue and free water in mixture: 500 complex frames at SNR 50.",
+        file_name="mrf.nii.gz",
+        series=phantom.series,
+        grid=_grid(phantom.series, (2.0, 2.0, 5.0)),
+        mask=np.ones(truth.shape[:3], bool),
+        text_files={
+            "sequence.tsv": format_tsv(sequence),
+            "truth_fractions.tsv": format_tsv({"t1_ms": phantom.t1_ms, "t2_ms": phantom.t2_ms}),
+        },
+        options={"sequence": "sequence.tsv", "inversion-time": f"{train.inversion_time_ms:g}"},
+        truth={"fractions": truth},
+        compared="fractions",
+        layer=lambda fractions, which: plot.Layer(fractions[..., 2], f"{which} free water", (0, 1)),
     )
 
 
@@ -147,4 +172,4 @@ def _perfusion(seed: int) -> SimulatedScan:
     )
 
 
-PHANTOMS = {"myelin": _myelin, "odf": _odf, "pulse": _pulse, "perfusion": _perfusion}
+PHANTOMS = {"myelin": _myelin, "mrf": _mrf, "odf": _odf, "pulse": _pulse, "perfusion": _perfusion}

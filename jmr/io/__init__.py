@@ -1,9 +1,11 @@
 """Files in and out. Readers check what they read, and convert to jmr's units and to world axes."""
 
+from jmr.io.dictionaries import read_dictionary, write_dictionary
 from jmr.io.echoes import EchoSeries, read_echo_series
 from jmr.io.gradients import GradientTable, read_gradients, read_response
 from jmr.io.grid import Grid
 from jmr.io.images import Image, read_image, read_map, read_mask, read_series, write_image
+from jmr.io.sequences import read_sequence
 from jmr.io.timing import SliceTiming, read_frame_time_s, read_slice_timing, slice_times_s
 
 __all__ = [
@@ -12,6 +14,7 @@ __all__ = [
     "Grid",
     "Image",
     "SliceTiming",
+    "read_dictionary",
     "read_echo_series",
     "read_frame_time_s",
     "read_gradients",
@@ -19,8 +22,10 @@ __all__ = [
     "read_map",
     "read_mask",
     "read_response",
+    "read_sequence",
     "read_series",
     "read_slice_timing",
     "slice_times_s",
+    "write_dictionary",
     "write_image",
 ]

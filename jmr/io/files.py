@@ -6,7 +6,6 @@ import gzip
 import hashlib
 import math
 import re
-import zlib
 from collections.abc import Iterator
 from contextvars import ContextVar
 from pathlib import Path
@@ -55,6 +54,20 @@ def require_file(path: str | Path, kind: str) -> Path:
     return path
 
 
+@contextlib.contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    """Turn whatever a library raises over a damaged file into one message."""
+    try:
+        yield
+    except (InputError, MemoryError, Warning):
+        raise
+    except Exception as error:  # nibabel, gzip, zlib and h5py share no base class
+        cause = " ".join(str(error).split())[:200] or type(error).__name__
+        raise InputError(
+            f"{path} is damaged or is no {kind} ({cause}). Copy or convert it again."
+        ) from error
+
+
 def beside(image: str | Path, suffix: str) -> Path | None:
     """The file with an image's name and another suffix, if there is one."""
     stem = re.sub(r"(?i)\.(nii|hdr|img)(\.gz)?$", "", str(image))
@@ -71,11 +84,11 @@ def sha256(path: Path) -> str:
 def read_text(path: str | Path, kind: str) -> str:
     """A text file in UTF-8, UTF-16 or UTF-32, with any line ending, perhaps gzipped."""
     path = require_file(path, kind)
-    try:
-        with (gzip.open if path.suffix.lower() == ".gz" else open)(path, "rb") as file:
-            raw = file.read(_LARGEST_TEXT_BYTES + 1)
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"The {kind} {path} is damaged ({error}). Copy it again.") from None
+    with (
+        reading(path, kind),
+        (gzip.open if path.suffix.lower() == ".gz" else open)(path, "rb") as file,
+    ):
+        raw = file.read(_LARGEST_TEXT_BYTES + 1)
     if len(raw) > _LARGEST_TEXT_BYTES:
         raise InputError(f"{path} is too large to be a {kind}. Check the path.")
     marked = (name for mark, name in _MARKED_ENCODINGS.items() if raw.startswith(mark))
@@ -140,6 +153,23 @@ def read_table(
 ) -> Float[np.ndarray, "row column"]:
     """Numbers separated by blanks, commas or semicolons."""
     return parse_rows(content_lines(path, kind), f"{kind} {path}", allow_nan=allow_nan)
+
+
+def read_columns(
+    path: str | Path, kind: str, required: tuple[str, ...], optional: tuple[str, ...] = ()
+) -> dict[str, Float[np.ndarray, " row"]]:
+    """A table of numbers under a header line, which names the columns in any order and case."""
+    (number, header), *lines = content_lines(path, kind)
+    names = [name.lower() for name in header]
+    known = set(required) <= set(names) <= {*required, *optional}
+    if not known or len(set(names)) < len(names) or not lines:
+        extra = f", perhaps {' and '.join(optional)}" * bool(optional)
+        raise InputError(
+            f"Line {number} of the {kind} {path} is {' '.join(header)[:60]!r}. It must name the "
+            f"columns {' and '.join(required)}{extra}, each once, above the numbers."
+        )
+    rows = parse_rows([(number, ["0"] * len(names)), *lines], f"{kind} {path}")[1:]
+    return dict(zip(names, rows.T, strict=True))
 
 
 def format_table(rows: np.ndarray) -> str:

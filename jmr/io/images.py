@@ -15,8 +15,10 @@ from nibabel.openers import ImageOpener
 from nibabel.volumeutils import array_from_file
 
 from jmr.errors import InputError, warn
-from jmr.io.files import require_file
+from jmr.io.arrays import ARRAY_SUFFIXES, read_arrays
+from jmr.io.files import reading, require_file
 from jmr.io.grid import Grid
+from jmr.io.limits import require_room
 
 _MILLIMETRES = {"meter": 1000.0, "micron": 0.001}
 _BEST_GZIP_RATIO = 1040
@@ -36,7 +38,7 @@ class Image:
 
 
 def read_image(path: str | Path) -> Image:
-    """Read NIfTI-1 or NIfTI-2, as one file or as a .hdr/.img pair."""
+    """Read NIfTI-1 or NIfTI-2, as one file or a .hdr/.img pair, or an array in .npy, .npz or .mat."""
     path = Path(path)
     if os.path.isdir(path) or path.suffix.lower() in (".dcm", ".ima"):  # noqa: PTH112, never raises
         folder = path if path.is_dir() else path.parent
@@ -44,21 +46,42 @@ def read_image(path: str | Path) -> Image:
             f"{path} is not a NIfTI file. If it is DICOM, convert it with: "
             f"dcm2niix -b y -z y -o . '{folder}'"
         )
+    if path.suffix.lower() in ARRAY_SUFFIXES:
+        return _read_array_image(path)
     require_file(path, "image")
     logging.getLogger("nibabel.global").setLevel(logging.CRITICAL)  # we report faults ourselves
-    try:
+    with reading(path, "NIfTI image"):
         nifti: Any = nib.load(path)
         if not isinstance(nifti, nib.Nifti1Pair):
             raise InputError(f"{path} is not NIfTI, so its orientation is unknown. Convert it.")
         data = _read_voxels(nifti, path)
         return Image(path, data, _read_grid(nifti, path, data.shape[:3]))
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # nibabel, gzip and zlib share no base class
-        cause = " ".join(str(error).split()) or type(error).__name__
-        raise InputError(
-            f"{path} is damaged or is not a NIfTI image ({cause}). Copy or convert it again."
-        ) from error
+
+
+def _read_array_image(path: Path) -> Image:
+    arrays = read_arrays(path, "image")
+    affine = arrays.pop("affine", None)
+    images = {name: array for name, array in arrays.items() if sum(n > 1 for n in array.shape) > 1}
+    if len(images) != 1 or (data := next(iter(images.values()))).ndim > 4 or not data.size:
+        found = ", ".join(f"{name} {array.shape}" for name, array in arrays.items()) or "no numbers"
+        raise InputError(f"{path} holds {found}. Save one image, with the axes x, y, z and volume.")
+    if affine is None:
+        warn(f"{path} has no array 'affine'. Its voxels were taken to be 1 mm, along R, A and S.")
+    affine = np.eye(4) if affine is None else _checked_affine(affine.real.astype(float), path)
+    with np.errstate(over="ignore"):
+        data = data.astype(np.complex64 if np.iscomplexobj(data) else np.float32, copy=False)
+    data = data.reshape((*data.shape, 1, 1)[:4])
+    return Image(path, data, Grid(data.shape[:3], affine))
+
+
+def _checked_affine(affine: np.ndarray, path: Path) -> np.ndarray:
+    if (
+        affine.shape != (4, 4)
+        or not np.isfinite(affine).all()
+        or np.linalg.matrix_rank(affine[:3, :3]) < 3
+    ):
+        raise InputError(f"{path} has no usable 4×4 affine. Repair its geometry (sform or qform).")
+    return affine
 
 
 def _read_voxels(nifti: Any, path: Path) -> np.ndarray:
@@ -73,6 +96,7 @@ def _read_voxels(nifti: Any, path: Path) -> np.ndarray:
     ratio = 1 if files["image"].suffix.lower() in (".nii", ".img") else _BEST_GZIP_RATIO
     if claimed_bytes > ratio * files["image"].stat().st_size:
         raise InputError(f"{path} is too short for its shape {stored.shape}. Copy it again.")
+    require_room(path, claimed_bytes // stored.dtype.itemsize, stored.dtype.itemsize + 4)
     with ImageOpener(str(files["image"])) as file:
         raw = array_from_file(stored.shape, stored.dtype, file, stored.offset, mmap=False)  # pyright: ignore[reportArgumentType]
         file.read()  # gzip compares its checksum only at the end
@@ -87,22 +111,21 @@ def _read_grid(nifti: Any, path: Path, shape: tuple[int, ...]) -> Grid:
     header = nifti.header
     affine = np.array(nifti.affine)
     affine[:3] *= _MILLIMETRES.get(header.get_xyzt_units()[0], 1.0)
-    if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
-        raise InputError(f"{path} has a singular affine. Repair its sform or qform.")
+    _checked_affine(affine, path)
     if header["qform_code"] == 0 and header["sform_code"] == 0:
         warn(f"{path} has neither a qform nor an sform. Its axes were taken to be L, A, S.")
     return Grid(shape, affine, header)
 
 
-def read_series(path: str | Path, *, fewest_volumes: int = 2) -> Image:
-    """Read a 4-D image as real numbers: a complex one becomes its magnitude."""
+def read_series(path: str | Path, *, fewest_volumes: int = 2, keep_phase: bool = False) -> Image:
+    """Read a 4-D image. A complex one becomes its magnitude, unless `keep_phase`."""
     image = read_image(path)
     if (volumes := image.data.shape[3]) < fewest_volumes:
         raise InputError(
             f"{path} holds {volumes} volume{'s' * (volumes > 1)}. "
             f"Give a 4-D series of at least {fewest_volumes}."
         )
-    return magnitude(image)
+    return image if keep_phase else magnitude(image)
 
 
 def magnitude(image: Image) -> Image:

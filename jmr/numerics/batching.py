@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -11,6 +12,7 @@ import numpy as np
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+_worker = threading.local()
 
 
 def core_count() -> int:
@@ -46,14 +48,16 @@ def map_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> It
     device = jax.config.values["jax_default_device"]
 
     def work(item: Item) -> Result:
+        _worker.busy = True
         with jax.enable_x64(x64), jax.default_device(device):
             return function(item)
 
-    # The first item goes alone, or every thread would compile the same program.
-    yield from map(function, items[:1])
+    if len(items) == 1 or getattr(_worker, "busy", False):
+        yield from map(function, items)
+        return
     pool = ThreadPoolExecutor(core_count())
     try:
-        yield from pool.map(work, items[1:])
+        yield from pool.map(work, items)
     finally:
         pool.shutdown(cancel_futures=True)
 

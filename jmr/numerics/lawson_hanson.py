@@ -21,6 +21,8 @@ _STEP_LIMIT_PER_SLOT = 40
 
 class _Lanes(NamedTuple):
     target: Float[Array, "row lane"]
+    cost: Float[Array, "#column lane"]
+    member_cost: Float[Array, "slot lane"]
     member: Int[Array, "slot lane"]
     weight: Float[Array, "slot lane"]
     columns: Float[Array, "slot row lane"]
@@ -31,12 +33,10 @@ class _Lanes(NamedTuple):
     steps: Int[Array, " lane"]
 
 
-def _admit_column(
-    matrix: Float[Array, "row column"], residual: Float[Array, "row lane"], lanes: _Lanes
-) -> tuple[_Lanes, Array]:
+def _admit_column(slopes: Array, matrix: Array, lanes: _Lanes) -> tuple[_Lanes, Array]:
     """Add the column of steepest descent where one is wanted. Also returns its slot, as a mask."""
     capacity = len(lanes.member)
-    best, slope = near_argmax(jnp.matmul(matrix.T, residual, precision="highest"))
+    best, slope = near_argmax(slopes)
     # The slope along a passive column is zero, so if one wins, only rounding is left.
     level = (slope < 4 * jnp.finfo(matrix.dtype).eps) | (lanes.member == best[None]).any(axis=0)
     used = lanes.member != EMPTY
@@ -53,6 +53,9 @@ def _admit_column(
     gram = jnp.where(new[None], overlap[:, None], lanes.gram)
     return lanes._replace(
         member=jnp.where(new, best[None], lanes.member),
+        member_cost=jnp.where(
+            new, jnp.take_along_axis(lanes.cost, best[None], 0, mode="clip"), lanes.member_cost
+        ),
         columns=columns,
         gram=jnp.where(new[:, None], overlap[None], gram),
         solved=solved,
@@ -60,18 +63,23 @@ def _admit_column(
     ), new
 
 
-def _step(matrix: Float[Array, "row column"], lanes: _Lanes) -> _Lanes:
+def _step(matrix: Float[Array, "row column"], lanes: _Lanes, squared: bool) -> _Lanes:
     """Move towards the least-squares weights, until the first of them reaches zero."""
     residual = lanes.target - (lanes.columns * lanes.weight[:, None]).sum(axis=0)
-    lanes, new = _admit_column(matrix, residual, lanes)
+    price = (lanes.member_cost * lanes.weight).sum(axis=0, keepdims=True) if squared else 1
+    slopes = jnp.matmul(matrix.T, residual, precision="highest") - price * lanes.cost
+    lanes, new = _admit_column(slopes, matrix, lanes)
     used = lanes.member != EMPTY
     identity = jnp.eye(len(used), dtype=matrix.dtype)[:, :, None]
     # The Gram matrix has only half the digits. Solving for a correction from the true residual
     # wins them back, and the ridge keeps that correction downhill however alike the columns are.
     ridged = lanes.gram + 8 * jnp.finfo(matrix.dtype).eps * identity
+    if squared:
+        ridged += lanes.member_cost[:, None] * lanes.member_cost[None]
+    downhill = (lanes.columns * residual[None]).sum(axis=1) - price * lanes.member_cost
     goal = lanes.weight + solve_positive_definite(
         jnp.where(used[:, None] & used[None], ridged, identity),
-        jnp.where(used, (lanes.columns * residual[None]).sum(axis=1), 0),
+        jnp.where(used, downhill, 0),
     )
     # A new column's weight is positive unless rounding hides its difference from the others.
     # Then the weights so far are the answer.
@@ -91,10 +99,15 @@ def _step(matrix: Float[Array, "row column"], lanes: _Lanes) -> _Lanes:
     )
 
 
-def _fresh_lanes(target: Float[Array, "row lane"], capacity: int) -> _Lanes:
+def _fresh_lanes(
+    targets: Array, costs: Array, chosen: Int[Array, " lane"], capacity: int
+) -> _Lanes:
+    target, cost = (rows[jnp.minimum(chosen, len(rows) - 1)].T for rows in (targets, costs))
     zeros = functools.partial(jnp.zeros, dtype=target.dtype)
     return _Lanes(
         target=target,
+        cost=cost,
+        member_cost=zeros((capacity, LANES)),
         member=jnp.full((capacity, LANES), EMPTY, jnp.int32),
         weight=zeros((capacity, LANES)),
         columns=zeros((capacity, *target.shape)),
@@ -106,24 +119,28 @@ def _fresh_lanes(target: Float[Array, "row lane"], capacity: int) -> _Lanes:
     )
 
 
-@functools.partial(jax.jit, static_argnames="capacity")
+@functools.partial(jax.jit, static_argnames=("capacity", "squared"))
 def lawson_hanson(
     matrix: Float[ArrayLike, "row column"],
     targets: Float[ArrayLike, "target row"],
     count: Int[ArrayLike, ""],
     capacity: int,
+    costs: Float[ArrayLike, "#target #column"],
+    squared: bool,
 ) -> tuple[Int[Array, "target slot"], Float[Array, "target slot"], Bool[Array, " target"]]:
     """Column indices, weights and success for the first `count` targets.
 
-    Columns and targets have unit norm, or are zero. A target fails if it needs more than
-    `capacity` columns at once.
+    The objective is ½‖matrix·x − target‖² plus cost·x or, if `squared`, plus ½(cost·x)². Columns and
+    targets have unit norm, or are zero. A target fails if it needs more than `capacity` columns.
     """
-    matrix, targets = jnp.asarray(matrix), jnp.asarray(targets)
+    matrix, targets, costs = map(jnp.asarray, (matrix, targets, costs))
     size = len(targets)
 
     def advance(state: tuple) -> tuple:
         lanes, working_on, next_target, answers = state
-        lanes = jax.lax.fori_loop(0, _STEPS_PER_REFILL, lambda _, old: _step(matrix, old), lanes)
+        lanes = jax.lax.fori_loop(
+            0, _STEPS_PER_REFILL, lambda _, old: _step(matrix, old, squared), lanes
+        )
         finished = lanes.solved | lanes.stuck
         row = jnp.where(finished, working_on, size)
         answers = tuple(
@@ -134,7 +151,7 @@ def lawson_hanson(
         )
         taken = jnp.cumsum(finished, dtype=jnp.int32)
         working_on = jnp.where(finished, next_target + taken - 1, working_on)
-        fresh = _fresh_lanes(targets[jnp.minimum(working_on, size - 1)].T, capacity)
+        fresh = _fresh_lanes(targets, costs, working_on, capacity)
         lanes = jax.tree.map(
             lambda new, old: jnp.where(jnp.broadcast_to(finished, old.shape), new, old),
             fresh,
@@ -148,6 +165,6 @@ def lawson_hanson(
         jnp.zeros(size, bool),
     )
     first = jnp.arange(LANES, dtype=jnp.int32)
-    lanes = _fresh_lanes(targets[jnp.minimum(first, size - 1)].T, capacity)
+    lanes = _fresh_lanes(targets, costs, first, capacity)
     start = (lanes, first, jnp.int32(LANES), answers)
     return jax.lax.while_loop(lambda state: (state[1] < count).any(), advance, start)[-1]

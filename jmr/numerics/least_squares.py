@@ -8,12 +8,12 @@ from jaxtyping import Float, Int
 from scipy.sparse import csr_array
 
 from jmr.errors import FitError
-from jmr.numerics.batching import bucket, map_threads, pad_to, widest_float
+from jmr.numerics.batching import bucket, core_count, map_threads, pad_to, widest_float
 from jmr.numerics.lawson_hanson import lawson_hanson
 
 _BLOCK = 2048
 _FIRST_CAPACITY = 8
-_NEGLIGIBLE_SINGULAR_VALUE = 1e-11
+_NEGLIGIBLE_SINGULAR_VALUE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -42,10 +42,13 @@ def nnls(
     targets: Float[np.ndarray, "target row"],
     group: Int[np.ndarray, " target"] | None = None,
     *,
+    costs: Float[np.ndarray, "target column"] | None = None,
+    squared: bool = False,
     on_block: Callable[[int], None] = lambda done: None,
 ) -> SparseFit:
-    """Minimise ‖matrix·x − target‖ over x ≥ 0, for each target.
+    """Minimise ½‖matrix·x − target‖² over x ≥ 0, for each target.
 
+    `costs` adds cost·x to each objective, or ½(cost·x)² if `squared`.
     With a stack of matrices, `group` says which one each target uses. The work is done in float64
     unless the matrix is float32 or the device has no float64. `on_block` hears how many targets
     are done.
@@ -58,7 +61,7 @@ def nnls(
     present, group = np.unique(group, return_inverse=True)
     matrices = matrix.reshape(-1, *matrix.shape[-2:])[present]
     units, column_norms = unit_norm(matrices.astype(np.float64), axis=1)
-    bases, compressed = _compress(units)
+    bases, compressed = compress_rows(units)
     compressed = compressed.astype(np.float32 if matrix.dtype == np.float32 else np.float64)
 
     def solve(members: np.ndarray) -> tuple[csr_array, np.ndarray]:
@@ -66,13 +69,17 @@ def nnls(
         block = targets[members].astype(np.float64)
         # einsum keeps BLAS's own threads from competing with the workers.
         inside, lengths = unit_norm(np.einsum("tr,rk->tk", block, bases[own]))
-        weights = _solve_block(compressed[own], inside, matrix.shape[-1])
+        scaled = None
+        if costs is not None:
+            scaled = costs[members] / np.maximum(column_norms[own], 1e-30)
+            scaled /= 1 if squared else np.maximum(lengths, 1e-30)[:, None]
+        weights = _solve_block(compressed[own], inside, matrix.shape[-1], scaled, squared)
         weights.data *= np.repeat(lengths, np.diff(weights.indptr))
         residual = np.linalg.norm(block - weights @ units[own].T, axis=1)
         weights.data /= column_norms[own][weights.indices]
         return weights, residual
 
-    blocks = group_blocks(group, _BLOCK)
+    blocks = group_blocks(group, min(_BLOCK, max(len(group) // core_count() + 1, 256)))
     parts, residual_norm, done = [], np.zeros(len(targets)), 0
     with widest_float():
         for members, (weights, residual) in zip(blocks, map_threads(solve, blocks), strict=True):
@@ -92,23 +99,29 @@ def join_rows(parts: list[tuple[np.ndarray, csr_array]], shape: tuple[int, int])
     return csr_array((values, (rows, columns)), shape=shape)
 
 
-def _compress(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def compress_rows(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Orthonormal bases of the matrices' ranges, and the matrices in them, padded with zeros."""
     bases, singular_values, _ = np.linalg.svd(matrices, full_matrices=False)
     significant = singular_values > _NEGLIGIBLE_SINGULAR_VALUE * singular_values[:, :1]
-    rank = bucket(int(significant.sum(axis=1).max(initial=1)), smallest=16)
+    rank = bucket(int(significant.sum(axis=1).max(initial=16)))
     bases = pad_to(bases[:, :, :rank], rank, axis=2)
     # Few widths, because callers prune columns pass by pass and each width is compiled.
     width = next(width for width in (32 * 5**k for k in range(9)) if width >= matrices.shape[2])
     return bases, pad_to(bases.mT @ matrices, width, axis=2)
 
 
-def _solve_block(matrix: np.ndarray, targets: np.ndarray, columns: int) -> csr_array:
+def _solve_block(
+    matrix: np.ndarray, targets: np.ndarray, columns: int, costs: np.ndarray | None, squared: bool
+) -> csr_array:
     """Solve with few slots, then again with more for the targets that ran out."""
     waiting, capacity, parts = np.arange(len(targets)), _FIRST_CAPACITY, []
     while len(waiting):
         padded = pad_to(targets[waiting], _BLOCK).astype(matrix.dtype)
-        answers = lawson_hanson(matrix, padded, len(waiting), capacity)
+        prices = np.zeros((1, 1), matrix.dtype)
+        if costs is not None:
+            prices = np.zeros((_BLOCK, matrix.shape[1]), matrix.dtype)
+            prices[: len(waiting), :columns] = np.minimum(costs[waiting], 1e12)
+        answers = lawson_hanson(matrix, padded, len(waiting), capacity, prices, squared)
         index, weight, solved = (np.asarray(answer)[: len(waiting)] for answer in answers)
         index, weight = index[solved], weight[solved].astype(np.float64)
         kept = weight > 0
@@ -116,7 +129,7 @@ def _solve_block(matrix: np.ndarray, targets: np.ndarray, columns: int) -> csr_a
         rows = csr_array((weight[kept], index[kept], row_starts), shape=(len(kept), columns))
         parts.append((waiting[solved], rows))
         waiting = waiting[~solved]
-        if len(waiting) and capacity > len(matrix):
+        if len(waiting) and capacity > len(matrix) + 1:
             raise FitError(f"NNLS cycled without end on {len(waiting)} targets.")
         capacity *= 2
     return parts[0][1] if len(parts) == 1 else join_rows(parts, (len(targets), columns))

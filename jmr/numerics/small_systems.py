@@ -1,23 +1,38 @@
-"""Linear algebra on many small problems at once, with the problem axis last so it vectorises."""
+"""Linear algebra on many small problems at once, with the problem axis last so it vectorises.
+
+`jnp.linalg` is no substitute on a CPU: its batched routines wait for XLA's thread pool from within
+that pool, which deadlocks when every core runs one.
+"""
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+_LARGEST_UNROLLED = 32
+
 
 def solve_positive_definite(
-    matrices: Float[Array, "n n lane"], targets: Float[Array, "n lane"]
-) -> Float[Array, "n lane"]:
-    """Gauss-Jordan elimination, unrolled. Positive definite matrices need no pivoting."""
+    matrices: Float[Array, "n n lane"], targets: Float[Array, "n *several lane"]
+) -> Float[Array, "n *several lane"]:
+    """Gauss-Jordan elimination. Positive definite matrices need no pivoting."""
     size = len(targets)
     row_index = jnp.arange(size)[:, None, None]
-    table = jnp.concatenate([matrices, targets[:, None]], axis=1)
-    for pivot in range(size):
+
+    def eliminate(pivot: int | Array, table: Array) -> Array:
+        """Use up the table's first column."""
         row = (table[pivot, 1:] / table[pivot, :1])[None]
-        table = jnp.where(row_index == pivot, row, table[:, 1:] - table[:, :1] * row)
-        # Fused, each step would recompute all those before it.
-        table = jax.lax.optimization_barrier(table)
-    return table[:, 0]
+        return jnp.where(row_index == pivot, row, table[:, 1:] - table[:, :1] * row)
+
+    columns = targets.reshape(size, -1, targets.shape[-1])
+    table = jnp.concatenate([matrices, columns], axis=1)
+    if size > _LARGEST_UNROLLED:
+        refill = ((0, 0), (0, 1), (0, 0))
+        table = jax.lax.fori_loop(0, size, lambda k, old: jnp.pad(eliminate(k, old), refill), table)
+    else:
+        for pivot in range(size):
+            # Fused, each step would recompute all those before it.
+            table = jax.lax.optimization_barrier(eliminate(pivot, table))
+    return table[:, : columns.shape[1]].reshape(targets.shape)
 
 
 def near_argmax(

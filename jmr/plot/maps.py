@@ -35,14 +35,14 @@ def direction_colours(vectors: Float[np.ndarray, "... 3"]) -> Float[np.ndarray, 
     return np.abs(vectors) / np.maximum(lengths, _robust_top(lengths))
 
 
-def map_figure(layers: Sequence[Layer], affine: np.ndarray) -> Figure:
-    """Slices through the middle of the first layer's content: three views each, or one if thin."""
+def map_figure(layers: Sequence[Layer], affine: np.ndarray, views: int = 3) -> Figure:
+    """Slices through the middle of the first layer's content; a thin volume has one view."""
     volumes = [_upright(layer.volume, affine) for layer in layers]
     size_mm, centre = _upright_size_mm(affine), _centre(volumes[0])
-    views = _views(volumes[0].shape)
-    figure, slots = _layout(len(layers), len(views))
+    normals = _views(volumes[0].shape)[:views]
+    figure, slots = _layout(len(layers), len(normals))
     for layer, volume, panels in zip(layers, volumes, slots, strict=True):
-        planes = {normal: np.take(volume, centre[normal], axis=normal) for normal in views}
+        planes = {normal: np.take(volume, centre[normal], axis=normal) for normal in normals}
         _draw_layer(figure, panels, layer, planes, size_mm)
     return figure
 

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
+from scipy.sparse import csr_array
 
 from jmr.errors import InputError, warn
 from jmr.numerics import Convergence, Progress
@@ -11,11 +12,13 @@ from jmr.numerics.least_squares import group_blocks
 from jmr.numerics.smoothing import smooth_weighted
 from jmr.numerics.solution import silent
 from jmr.numerics.voxels import unmask, usable_voxels
-from jmr.relax.decomposition import Problem
-from jmr.relax.joint import spijn
+from jmr.relax.components import list_components
+from jmr.relax.decomposition import Decomposition
+from jmr.relax.methods import decompose
 from jmr.relax.pooling import CommonFrame, pool
 from jmr.relax.spin_echo import SpinEchoTrain, spin_echo_signals
-from jmr.relax.transmit import estimate_b1
+from jmr.relax.transmit import estimate_b1, smooth_b1
+from jmr.relax.uncertainty import fraction, fraction_deviation
 from jmr.settings.relax import MyelinSettings
 
 _FEWEST_ECHOES = 8
@@ -29,10 +32,19 @@ class MyelinFit(Convergence):
 
     mask: Bool[np.ndarray, "x y z"]
     myelin_fraction: Float[np.ndarray, "x y z"]
+    myelin_fraction_deviation: Float[np.ndarray, "x y z"] | None
+    """The 95 % interval is 1.96 of these to each side. Only the method `pooled` has it."""
+    myelin_t2_ms: Float[np.ndarray, "x y z"]
+    ie_fraction: Float[np.ndarray, "x y z"]
+    """Of the intra- and extracellular water."""
+    ie_t2_ms: Float[np.ndarray, "x y z"]
     b1: Float[np.ndarray, "x y z"]
     components: Float[np.ndarray, "x y z component"]
     """Each component's magnetisation, in the scan's units."""
     component_t2_ms: Float[np.ndarray, " component"]
+    spectra: csr_array
+    """A row for each voxel of the mask, and a column for each of `t2_ms`."""
+    t2_ms: Float[np.ndarray, " atom"]
     residual: Float[np.ndarray, "x y z"]
     """‖measured − fitted‖ / ‖measured‖."""
     sparsity: float | None
@@ -54,71 +66,143 @@ def fit_myelin(
     `series` is (x, y, z, echo). `b1` is a map of ratios, and is estimated if absent.
     """
     settings = settings or MyelinSettings()
+    echoes = _kept_echoes(series, train, settings)
+    series = series[..., echoes] if settings.drop_echoes else series
     mask = usable_voxels(series, mask)
-    if series.shape[3] != train.echoes:
-        raise InputError(f"The series has {series.shape[3]} echoes, but the train {train.echoes}.")
-    if train.echoes < _FEWEST_ECHOES:
-        raise InputError(
-            f"The series has {train.echoes} echoes. "
-            f"Telling components apart needs at least {_FEWEST_ECHOES}."
-        )
-    t2_ms = np.geomspace(*settings.t2_range_ms, settings.t2_count)
-    if t2_ms[0] > settings.cutoff_ms:
-        warn(f"No T2 in the dictionary is below the cutoff of {settings.cutoff_ms:g} ms.")
     signals = series[mask].astype(np.float32, copy=False)
-    scale = float(np.abs(signals).max())
-    signals /= scale
+    signals /= (scale := float(np.abs(signals).max()))
+    t2_ms = np.geomspace(*settings.t2_range_ms, settings.t2_count)
+    myelin, ie = _windows(t2_ms, settings)
 
-    progress("Estimating B1", 0, 1)
-    smoothing_voxels = settings.b1_smoothing_mm / np.asarray(voxel_size_mm)
-    voxel_b1 = (
-        estimate_b1(signals, mask, train, settings.t1_ms, smoothing_voxels)
-        if b1 is None
-        else b1[mask]
-    )
-    levels, group = np.unique(np.rint(voxel_b1 / _B1_STEP), return_inverse=True)
-    dictionary = spin_echo_signals(train, t2_ms, _B1_STEP * levels[:, None], settings.t1_ms)
+    def atoms_at(b1: np.ndarray, t2_ms: np.ndarray = t2_ms) -> np.ndarray:
+        return spin_echo_signals(train, t2_ms, b1[:, None], settings.t1_ms, settings.model)[
+            ..., echoes
+        ]
 
-    problem = Problem.of(signals, dictionary, group)
-    if settings.method == "nnls":
-        fit = problem.decomposition(problem.solve(progress=progress)[0])
-    elif settings.method == "spijn":
-        fit = spijn(
-            signals, dictionary, settings.sparsity, group=group, seed=seed, progress=progress
-        )
+    if settings.model == "exponential":
+        voxel_b1 = np.ones(len(signals))
+    elif b1 is not None:
+        voxel_b1 = b1[mask]
     else:
-        frame = CommonFrame.of(dictionary, group)
-        variance = unmask(frame.noise_variance(signals), mask)
-        variance = smooth_weighted(np.log(variance + 1e-16), mask * 1.0, _NOISE_SMOOTHING_VOXELS)
-        noise = np.exp(variance[mask] / 2).astype(np.float32)
-        pooled = pool(
-            frame, frame.features(signals), noise, bool(signals.min() >= 0), seed, progress
+        progress("Estimating B1", 0, 1)
+        times_ms, nominal_deg = (
+            np.asarray(train.echo_times_ms),
+            float(np.asarray(train.refocusing_deg)),
         )
-        fit = spijn(
-            pooled.denoised,
-            frame.atoms,
-            settings.sparsity,
-            noise=pooled.noise,
-            denoised=True,
-            seed=seed,
-            progress=progress,
+        coarse_ms = np.geomspace(1.5 * times_ms[0], 8 * times_ms[-1], 32)
+        grid_ms = t2_ms if settings.b1_estimate == "match" else coarse_ms
+        voxel_b1 = estimate_b1(
+            signals, lambda b1: atoms_at(b1, grid_ms), nominal_deg, settings.b1_estimate
         )
+        if settings.b1_smoothing_mm:
+            width_voxels = settings.b1_smoothing_mm / np.asarray(voxel_size_mm)
+            voxel_b1 = smooth_b1(voxel_b1, signals, mask, nominal_deg, width_voxels)
+    levels, group = np.unique(np.rint(voxel_b1 / _B1_STEP), return_inverse=True)
+    dictionary = atoms_at(_B1_STEP * levels)
 
-    used = fit.used_atoms
-    weights = fit.sparse_weights[:, used].astype(np.float32).toarray()
-    misfit = np.empty(len(signals))
-    for members in group_blocks(group, 8192):
-        predicted = weights[members] @ dictionary[group[members[0]], used]
-        misfit[members] = np.linalg.norm(signals[members] - predicted, axis=1)
-    myelin = weights[:, t2_ms[used] <= settings.cutoff_ms].sum(axis=1)
+    fit, deviation = _decompose(signals, dictionary, group, mask, myelin, settings, seed, progress)
+    weights = fit.sparse_weights
+    components, times_ms = list_components(weights, t2_ms[:, None], np.where(myelin, 0, 2 - ie))
+
+    def geometric_mean_ms(window: np.ndarray) -> np.ndarray:
+        sizes = abs(weights)
+        total = sizes @ window.astype(float)
+        return (total > 0) * np.exp(sizes @ (window * np.log(t2_ms)) / np.maximum(total, 1e-300))
+
     return MyelinFit(
         mask=mask,
-        myelin_fraction=unmask(myelin / np.maximum(weights.sum(axis=1), 1e-30), mask),
+        myelin_fraction=unmask(fraction(weights, myelin), mask),
+        myelin_fraction_deviation=None if deviation is None else unmask(deviation, mask),
+        myelin_t2_ms=unmask(geometric_mean_ms(myelin), mask),
+        ie_fraction=unmask(fraction(weights, ie), mask),
+        ie_t2_ms=unmask(geometric_mean_ms(ie), mask),
         b1=unmask(voxel_b1, mask),
-        components=unmask(scale * weights, mask),
-        component_t2_ms=t2_ms[used],
-        residual=unmask(misfit / problem.signal_norms, mask),
+        components=unmask(scale * components, mask),
+        component_t2_ms=times_ms[:, 0],
+        spectra=csr_array(scale * weights),
+        t2_ms=t2_ms,
+        residual=unmask(_relative_residual(signals, weights, dictionary, group), mask),
         sparsity=fit.sparsity,
         status=fit.status,
         history=fit.history,
     )
+
+
+def _kept_echoes(
+    series: np.ndarray, train: SpinEchoTrain, settings: MyelinSettings
+) -> Int[np.ndarray, " kept"]:
+    if series.shape[-1] != train.echoes:
+        raise InputError(f"The series has {series.shape[-1]} echoes, but the train {train.echoes}.")
+    if max(settings.drop_echoes, default=0) > train.echoes:
+        raise InputError(
+            f"'drop-echoes' has {max(settings.drop_echoes)}, but there are {train.echoes}."
+        )
+    kept = np.setdiff1d(np.arange(train.echoes), np.array(settings.drop_echoes, int) - 1)
+    if len(kept) < _FEWEST_ECHOES:
+        raise InputError(
+            f"There are {len(kept)} echoes to fit. Telling components apart needs at least {_FEWEST_ECHOES}."
+        )
+    return kept
+
+
+def _windows(t2_ms: np.ndarray, settings: MyelinSettings) -> list[Bool[np.ndarray, " atom"]]:
+    """The atoms of myelin water, and of intra- and extracellular water."""
+    windows = []
+    for name, (low_ms, high_ms) in settings.windows_ms.items():
+        # An atom on a border, up to rounding, belongs to the first window that touches it.
+        inside = (t2_ms >= low_ms * (1 - 1e-9)) & (t2_ms <= high_ms * (1 + 1e-9))
+        windows.append(inside & ~np.any(windows, axis=0))
+        if not windows[-1].any():
+            warn(
+                f"No T2 in the dictionary lies in the {name} window, {low_ms:g} to {high_ms:g} ms."
+            )
+    return windows
+
+
+def _decompose(
+    signals: np.ndarray,
+    dictionary: np.ndarray,
+    group: np.ndarray,
+    mask: np.ndarray,
+    myelin: np.ndarray,
+    settings: MyelinSettings,
+    seed: int,
+    progress: Progress,
+) -> tuple[Decomposition, np.ndarray | None]:
+    """The fit and, if it is pooled, the deviation of its myelin fraction."""
+    if settings.method != "pooled":
+        return decompose(
+            signals, dictionary, settings, group=group, seed=seed, progress=progress
+        ), None
+    frame = CommonFrame.of(dictionary, group)
+    log_variance = unmask(np.log(frame.noise_variance(signals) + 1e-16), mask)
+    log_variance = smooth_weighted(log_variance, mask.astype(np.float32), _NOISE_SMOOTHING_VOXELS)
+    noise, magnitudes = np.exp(log_variance[mask] / 2), bool(signals.min() >= 0)
+    pooled = pool(frame, frame.features(signals), noise, magnitudes, seed, progress)
+    fit = decompose(
+        pooled.denoised,
+        frame.atoms,
+        settings,
+        noise=pooled.noise,
+        denoised=True,
+        seed=seed,
+        progress=progress,
+    )
+    progress("Estimating the uncertainty", 0, 1)
+    estimate = fraction(fit.sparse_weights, myelin)
+    if not len(basis := fit.used_atoms):
+        raise InputError("No decay fits the series. Check that it is a multi-echo magnitude scan.")
+    return fit, fraction_deviation(pooled, frame.atoms, basis, myelin, estimate, seed)
+
+
+def _relative_residual(
+    signals: np.ndarray, weights: csr_array, dictionary: np.ndarray, group: np.ndarray
+) -> np.ndarray:
+    residual = np.empty(len(signals))
+    for members in group_blocks(group, 8192):
+        measured = signals[members].astype(np.float64)
+        misses = measured - weights[members] @ dictionary[group[members[0]]]
+        residual[members] = np.linalg.norm(misses, axis=1) / (
+            np.linalg.norm(measured, axis=1) + 1e-300
+        )
+    return residual

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, ScalarLike
 
 from jmr.numerics.batching import map_blocks, widest_float
+from jmr.settings.relax import SpinEchoModel
 
 
 class SpinEchoTrain(eqx.Module):
@@ -66,15 +67,22 @@ _many_amplitudes = jax.jit(jax.vmap(echo_amplitudes, in_axes=(None, 0, 0, None))
 
 
 def spin_echo_signals(
-    train: SpinEchoTrain, t2_ms: np.ndarray, b1: np.ndarray | float, t1_ms: float = 1000.0
+    train: SpinEchoTrain,
+    t2_ms: np.ndarray,
+    b1: np.ndarray | float,
+    t1_ms: float = 1000.0,
+    model: SpinEchoModel = "epg",
 ) -> Float[np.ndarray, "... echo"]:
     """`echo_amplitudes` for arrays of T2 and B1 that broadcast together, in float64 if possible."""
     t2_ms, b1 = np.broadcast_arrays(np.asarray(t2_ms, float), np.asarray(b1, float))
     with widest_float():
+        if model == "exponential":
+            return np.exp(-np.asarray(train.echo_times_ms) / t2_ms[..., None])
         signals = map_blocks(
             lambda t2_block, b1_block: _many_amplitudes(train, t2_block, b1_block, t1_ms),
             t2_ms.ravel(),
             b1.ravel(),
             block=512,
         )
+    signals = np.abs(signals) if model == "epg-magnitude" else signals
     return signals.reshape(*t2_ms.shape, train.echoes)

@@ -1,3 +1,7 @@
+import nibabel as nib
+import numpy as np
+
+
 def test_myelin_shows_white_matter(run, scans):
     folder = scans / "relax/brain_mese56"
     result = run("myelin", folder / "mese.nii.gz", "--mask", folder / "mask.nii.gz")
@@ -5,3 +9,40 @@ def test_myelin_shows_white_matter(run, scans):
     assert 4 < mwf[mask].mean() < 12
     splenium, caudate = mwf[110:118, 52:60], mwf[72:78, 62:66]
     assert splenium.mean() > caudate.mean() + 5
+
+
+def test_plain_exponentials_agree_with_qmrlab_on_the_cord(run, scans):
+    folder = scans / "relax/cord_mese32"
+    options = ("--mask", folder / "mask.nii.gz", "--model", "exponential", "--method", "regnnls")
+    result = run(
+        "myelin", folder / "mese.nii.gz", *options, "--t2-range", 15, 400, "--t2-count", 120
+    )
+    mask, theirs = result["mask"] > 0, nib.load(folder / "peer_mwf_percent.nii.gz").get_fdata()
+    assert np.corrcoef(result["MWFmap"][mask], theirs[mask])[0, 1] >= 0.98
+
+
+def test_dropped_echoes_a_given_b1_and_the_spectrum(run, phantom_folder, tmp_path):
+    folder = phantom_folder("myelin")
+    image = nib.load(folder / "mese.nii.gz")
+    spoilt = image.get_fdata()
+    spoilt[..., [1, 20]] = np.nan
+    nib.save(nib.Nifti1Image(spoilt, image.affine), tmp_path / "spoilt.nii")
+    options = (
+        "--echo-spacing",
+        8,
+        "--mask",
+        folder / "mask.nii.gz",
+        "--b1",
+        folder / "truth_TB1map.nii.gz",
+    )
+    result = run("myelin", tmp_path / "spoilt.nii", *options, "--spectrum", "--drop-echoes", 2, 21)
+    mask, truth = result["mask"] > 0, nib.load(folder / "truth_MWFmap.nii.gz").get_fdata()
+    assert np.sqrt(np.square(result["MWFmap"] - truth)[mask].mean()) < 1.8
+    short, spectra = (
+        np.loadtxt(result.folder / "spectrum.tsv", skiprows=1) <= 40,
+        result["spectrum"][mask],
+    )
+    np.testing.assert_allclose(
+        100 * spectra @ short / spectra.sum(axis=1), result["MWFmap"][mask], atol=1e-3
+    )
+    assert 0.06 < np.median(result["T2map_ie"][mask]) < 0.09
