@@ -1,16 +1,17 @@
 """Diffusion gradient tables and fibre responses, in FSL's and MRtrix's formats."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jmr.errors import InputError
-from jmr.io.files import beside, format_table, read_table
+from jmr.io.files import beside, format_table, read_table, read_text
 from jmr.io.grid import Grid
 from jmr.io.images import Image
-from jmr.settings.odf import LARGEST_UNWEIGHTED_B
+from jmr.settings.odf import LARGEST_UNWEIGHTED_B, SHELL_GAP_B
 
 
 @dataclass(frozen=True)
@@ -41,16 +42,16 @@ def read_gradients(
         )
     b_values = _read_per_volume(bval, "bval file", 1, image)[:, 0]
     table = _checked(b_values, _read_per_volume(bvec, "bvec file", 3, image), bval, bvec)
-    return GradientTable(b_values, _normalised(table.directions @ _fsl_axes(image.grid).T))
+    return GradientTable(b_values, _normalised(table.directions @ fsl_axes(image.grid).T))
 
 
 def format_fsl_gradients(table: GradientTable, grid: Grid) -> tuple[str, str]:
     """The text of a .bval and of a .bvec file."""
-    vectors = np.linalg.solve(_fsl_axes(grid), table.directions.T)
+    vectors = np.linalg.solve(fsl_axes(grid), table.directions.T)
     return format_table(table.b_values), format_table(vectors)
 
 
-def _fsl_axes(grid: Grid) -> Float[np.ndarray, "3 3"]:
+def fsl_axes(grid: Grid) -> Float[np.ndarray, "3 3"]:
     """FSL's vectors follow the voxel axes, with the first reversed on a right-handed grid."""
     return grid.axes * [-1 if np.linalg.det(grid.axes) > 0 else 1, 1, 1]
 
@@ -96,10 +97,29 @@ def _checked(
     return GradientTable(b_values, _normalised(vectors))
 
 
-def read_response(path: str | Path) -> Float[np.ndarray, "shell order"]:
-    """Zonal harmonic coefficients of one fibre's signal: a row per shell, by rising b."""
-    response = read_table(path, "response file")
-    if response.shape[1] < 2 or not (response[:, 0] > 0).all() or not response[:, 1].any():
+def volumes_on_shells(table: GradientTable, shells: str) -> Bool[np.ndarray, " volume"]:
+    """The unweighted volumes, and those at the b-values in a list such as 1000,2000."""
+    wanted = _parse_b_values(shells)
+    if wanted is None or not (wanted := wanted[wanted > LARGEST_UNWEIGHTED_B]).size:
+        raise InputError(f"--shells is {shells!r}. List weighted b-values, as in 1000,2000.")
+    matches = _on_shell(table.b_values, wanted)
+    if not (present := matches.any(axis=0)).all():
+        raise InputError(
+            f"--shells names b = {wanted[~present][0]:g}, but the scan's b-values are near "
+            f"{_listed(np.unique(table.b_values.round(-2)))}. Choose among those."
+        )
+    return np.any(matches, axis=1) | (table.b_values <= LARGEST_UNWEIGHTED_B)
+
+
+def read_response(
+    path: str | Path, b_values: np.ndarray | None = None
+) -> Float[np.ndarray, "shell order"]:
+    """Zonal harmonic coefficients of one fibre's signal: a row per shell, by rising b.
+
+    If the file names its shells, it must cover a scan's `b_values`; other shells are dropped.
+    """
+    response = _response_rows(path, b_values)
+    if response.shape[1] < 2 or not response[:, 1].any():
         raise InputError(
             f"{path} is not the response of a fibre. Each row needs a positive first coefficient "
             "(l = 0), followed by those of l = 2, 4, …"
@@ -107,6 +127,53 @@ def read_response(path: str | Path) -> Float[np.ndarray, "shell order"]:
     return response
 
 
+def read_isotropic_response(
+    path: str | Path, b_values: np.ndarray | None = None
+) -> Float[np.ndarray, " shell"]:
+    """Like `read_response`, for grey matter or CSF: the coefficient of order 0 on each shell."""
+    response = _response_rows(path, b_values)
+    if response[:, 1:].any():
+        raise InputError(f"{path} is not an isotropic response. Give one number per line.")
+    return response[:, 0]
+
+
 def format_response(response: Float[np.ndarray, "shell order"], b_values: np.ndarray) -> str:
     """The text of a response file that MRtrix reads."""
     return f"# Shells: {','.join(f'{b:.0f}' for b in b_values)}\n{format_table(response)}"
+
+
+def _response_rows(path: str | Path, b_values: np.ndarray | None) -> np.ndarray:
+    rows = read_table(path, "response file")
+    if not (rows[:, 0] > 0).all():
+        raise InputError(f"{path} is not a response: each row needs a positive first coefficient.")
+    header = re.search(r"(?im)^#\s*Shells:(.*)$", read_text(path, "response file"))
+    shells = _parse_b_values(header[1]) if header else None
+    # MRtrix's users often cut rows out of a file and leave its header.
+    if b_values is None or shells is None or len(shells) != len(rows):
+        return rows
+    matches = _on_shell(b_values, shells)
+    if (uncovered := ~matches.any(axis=1) & (b_values > LARGEST_UNWEIGHTED_B)).any():
+        raise InputError(
+            f"The response {path} is for b = {_listed(shells)}, but the scan has b = "
+            f"{b_values[uncovered][0]:.0f}. Give this scan's response, or choose with --shells."
+        )
+    kept = np.flatnonzero(matches.any(axis=0) | (shells <= LARGEST_UNWEIGHTED_B))
+    return rows[kept[np.argsort(shells[kept])]]
+
+
+def _on_shell(b_values: np.ndarray, shells: np.ndarray) -> Bool[np.ndarray, "volume shell"]:
+    distance = np.abs(b_values[:, None] - shells)
+    nearest = distance == distance.min(axis=1, keepdims=True)
+    return nearest & (distance <= np.maximum(SHELL_GAP_B, 0.05 * shells))
+
+
+def _parse_b_values(text: str) -> np.ndarray | None:
+    try:
+        values = np.array([float(word) for word in text.replace(",", " ").split()])
+    except ValueError:
+        return None
+    return values if np.isfinite(values).all() else None
+
+
+def _listed(b_values: np.ndarray) -> str:
+    return ", ".join(f"{b:.0f}" for b in b_values)

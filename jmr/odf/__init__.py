@@ -1,21 +1,27 @@
-"""Spatially coherent fibre orientation distributions."""
+"""Spatially coherent fibre orientation distributions, and tracks through them."""
 
 from jmr.odf.convolution import convolution_matrix, diffusion_signal
 from jmr.odf.fit import OdfFit, fit_odf
-from jmr.odf.harmonics import spherical_harmonics
+from jmr.odf.harmonics import generalised_anisotropy, spherical_harmonics, to_dipy_basis
 from jmr.odf.peaks import find_peaks
 from jmr.odf.phantom import FibrePhantom, angular_errors_deg, fibre_phantom
-from jmr.settings.odf import OdfSettings
+from jmr.odf.tracking import seed_points_mm, track_fibres
+from jmr.settings.odf import OdfSettings, TrackSettings
 
 __all__ = [
     "FibrePhantom",
     "OdfFit",
     "OdfSettings",
+    "TrackSettings",
     "angular_errors_deg",
     "convolution_matrix",
     "diffusion_signal",
     "fibre_phantom",
     "find_peaks",
     "fit_odf",
+    "generalised_anisotropy",
+    "seed_points_mm",
     "spherical_harmonics",
+    "to_dipy_basis",
+    "track_fibres",
 ]

@@ -1,99 +1,170 @@
 """Non-negative spherical deconvolution with spatial and angular penalties."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import dataclasses
+import math
+from dataclasses import dataclass, field
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jmr.numerics import Solution
+from jmr.numerics.adjoints import inner
+from jmr.numerics.admm import admm
 from jmr.numerics.batching import bucket, pad_to
-from jmr.numerics.nesterov import accelerated_descent
-from jmr.odf.harmonics import lmax_of, orders, spherical_harmonics
-from jmr.odf.horizontal import HorizontalPenalty
-from jmr.odf.sphere import hemisphere
+from jmr.numerics.cone_quadratic import ConeQuadratic, Stopping, product, single
+from jmr.numerics.duality_gaps import convexity, moreau_yosida_gap, orthant_gap
+from jmr.numerics.multipliers import accelerated_minimum
+from jmr.numerics.neighbours import Neighbours
+from jmr.numerics.semismooth_newton import active_set_newton, moreau_yosida_newton
+from jmr.odf.bases import Basis
+from jmr.odf.horizontal import (
+    EdgePreservingPenalty,
+    Odfs,
+    QuadraticPenalty,
+    index_gradient,
+    spatial_moments,
+)
+from jmr.settings.odf import Solver
 
-_NEGATIVITY_WEIGHT = 2.0
+NEGATIVITY_WEIGHT = 0.5
+"""More merges fibres that cross at 45°; less lets noise ring."""
+
+_TIE_WEIGHT = 0.05
+_EXACT_TIE_WEIGHT = 0.4
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Weights:
-    """Of the penalties, relative to the data's weight on the coefficients of order 2."""
+    """Of the penalties, relative to the data's weight on a coefficient of order 2."""
 
     l2: float
     horizontal: float = 0.0
+    isotropic: float = 0.0
     angular: float = 0.0
+    negativity: float = NEGATIVITY_WEIGHT
+    """Zero for no constraint, infinite for an exact one."""
+    edge_scale: float | None = None
+    """Relative to the typical ODF's mean amplitude."""
 
 
-class _DescentStep(eqx.Module):
-    """−M⁻¹∇f, with one M for all voxels, so that every operation is a matrix product."""
+@dataclass(frozen=True, kw_only=True)
+class Deconvolution:
+    """Data, in the voxels of `mask`, that are `matrix` times the coefficients in `basis`."""
 
-    back_projection: Float[Array, "voxel harmonic"]
-    normal: Float[Array, "harmonic harmonic"]
-    amplitudes: Float[Array, "harmonic direction"]
-    inverse_bound: Float[Array, "harmonic harmonic"]
-    penalty: HorizontalPenalty | None
-    horizontal_weight: Float[Array, ""]
+    data: Float[np.ndarray, "voxel measurement"]
+    matrix: Float[np.ndarray, "measurement function"]
+    unit: float
+    """The data's weight on a coefficient of order 2."""
+    amplitude: float
+    """The typical ODF's mean over the sphere."""
+    basis: Basis
+    mask: Bool[np.ndarray, "x y z"]
+    affine: np.ndarray
+    factors: dict[str, Float[np.ndarray, " voxel"]] = field(default_factory=dict)
+    """By which the `l2`, `spatial` or `angular` weights vary from voxel to voxel."""
 
-    def __call__(self, odf: Float[Array, "voxel harmonic"]) -> Float[Array, "voxel harmonic"]:
-        def product(left: Array, right: Array) -> Array:
-            return jnp.matmul(left, right, precision="highest")
-
-        negative = jnp.minimum(product(odf, self.amplitudes), 0)
-        gradient = product(odf, self.normal) + product(negative, self.amplitudes.T)
-        if self.penalty is not None:
-            gradient += self.horizontal_weight * self.penalty(odf)
-        return product(self.back_projection - gradient, self.inverse_bound)
+    def within(self, chosen: Bool[np.ndarray, " voxel"]) -> "Deconvolution":
+        mask = self.mask.copy()
+        mask[self.mask] = chosen
+        factors = {name: factor[chosen] for name, factor in self.factors.items()}
+        return dataclasses.replace(self, data=self.data[chosen], mask=mask, factors=factors)
 
 
-def padded_rows(voxels: int) -> int:
-    return bucket(voxels, smallest=512)
+class _LocalPenalty(eqx.Module):
+    """What some voxels have of a quadratic penalty beyond the least weight."""
+
+    excess: Float[Array, "voxel 1"]
+    matrix: Float[Array, "function function"]
+
+    def __call__(self, odf: Odfs) -> Odfs:
+        return self.excess * product(odf, self.matrix)
+
+
+def objective(task: Deconvolution, weights: Weights) -> ConeQuadratic:
+    """Half of ‖Bψ − s‖² + α‖ψ‖² + β‖u·∇ψ‖² + τ‖∇ψ‖² + γ‖Grad ψ‖² + σ‖min(ψ, 0)‖².
+
+    The unknown is ψ over `task.amplitude`, in rows padded to a size that is often met.
+    """
+    basis, voxels = task.basis, len(task.data)
+    rows = bucket(voxels, smallest=512)
+    normal = task.matrix.T @ task.matrix / task.unit
+    couplings, bound = [], np.zeros_like(normal)
+    local = {"l2": weights.l2 * basis.gram, "angular": weights.angular * basis.stiffness}
+    for name, matrix in local.items():
+        factor = task.factors.get(name, np.ones(1))
+        normal += factor.min() * matrix
+        if (excess := factor - factor.min()).any():
+            couplings.append(_LocalPenalty(single(pad_to(excess, rows)[:, None]), single(matrix)))
+            bound += excess.max() * matrix
+
+    if weights.horizontal or weights.isotropic:
+        where = Neighbours.within(task.mask, rows)
+        factor = pad_to(task.factors.get("spatial", np.ones(voxels)), rows)
+        form = (
+            basis,
+            index_gradient(task.mask, task.affine),
+            weights.horizontal,
+            weights.isotropic,
+        )
+        if weights.edge_scale is None:
+            penalty, own_bound = QuadraticPenalty.of(where, factor, spatial_moments(*form))
+        else:
+            penalty, own_bound = EdgePreservingPenalty.of(where, factor, *form, weights.edge_scale)
+        couplings.append(penalty)
+        bound += own_bound
+
+    target = task.data @ (task.matrix / (task.unit * task.amplitude)).astype(np.float32)
+    return ConeQuadratic(
+        target=single(pad_to(target, rows)),
+        normal=single(normal),
+        samples=single(basis.samples if weights.negativity else basis.samples[:, :0]),
+        negativity_weight=single(weights.negativity or 1.0),
+        couplings=tuple(couplings),
+        coupling_bound=single(bound),
+    )
+
+
+def fastest_solver(task: Deconvolution, weights: Weights) -> Solver:
+    """ADMM, where every voxel has the same problem to itself."""
+    alike_and_alone = not (weights.horizontal or weights.isotropic or task.factors)
+    return "admm" if alike_and_alone else "nesterov"
 
 
 def deconvolve(
-    signals: Float[np.ndarray, "voxel volume"],
-    matrix: Float[np.ndarray, "volume harmonic"],
+    task: Deconvolution,
     weights: Weights,
-    penalty: HorizontalPenalty | None = None,
-    *,
+    stopping: Stopping,
+    solver: Solver | None = None,
     start: np.ndarray | None = None,
-    tolerance: float = 1e-4,
-    max_iterations: int = 500,
-    on_step: Callable[[int], None] = lambda done: None,
-) -> Solution[Float[np.ndarray, "voxel harmonic"]]:
-    """Minimise ‖Bψ − s‖² + α‖ψ‖² + β‖u·∇ψ‖² + γ‖Grad ψ‖² + σ‖min(ψ, 0)‖².
-
-    The last term is the Moreau-Yosida form of ψ ≥ 0. `penalty` has `padded_rows` voxels.
-    """
-    lmax = lmax_of(matrix.shape[1])
-    order = orders(lmax)
-    unit = np.square(matrix[:, order == 2]).sum(axis=0).mean()
-    normal = matrix.T @ matrix / unit + np.diag(weights.l2 + weights.angular * order * (order + 1))
-    checked = spherical_harmonics(hemisphere(7), lmax)
-    amplitudes = checked.T * np.sqrt(_NEGATIVITY_WEIGHT * 4 * np.pi / len(checked))
-    bound = normal + amplitudes @ amplitudes.T
-    penalty = penalty if weights.horizontal else None
-    if penalty is not None:
-        bound += weights.horizontal * penalty.bound()
-
-    def on_device(array: np.ndarray | float) -> Array:
-        return jnp.asarray(np.asarray(array, np.float32))
-
-    rows = padded_rows(len(signals))
-    back_projection = pad_to(signals @ (matrix / unit).astype(np.float32), rows)
-    step = _DescentStep(
-        back_projection=on_device(back_projection),
-        normal=on_device(normal),
-        amplitudes=on_device(amplitudes),
-        inverse_bound=on_device(np.linalg.inv(bound)),
-        penalty=penalty,
-        horizontal_weight=on_device(weights.horizontal),
+) -> Solution[Float[np.ndarray, "voxel function"]]:
+    """Minimise the `objective`. ADMM has no use for a `start`."""
+    problem, solver = objective(task, weights), solver or fastest_solver(task, weights)
+    first = np.zeros(problem.target.shape, np.float32)
+    if start is not None:
+        first[: len(start)] = start / task.amplitude
+    exact = math.isinf(weights.negativity)
+    exact_nodes = exact and task.basis.nodal
+    if solver == "admm":
+        fit = admm(problem, _EXACT_TIE_WEIGHT if exact else _TIE_WEIGHT, stopping)
+    elif solver == "nesterov":
+        fit = accelerated_minimum(problem, first, stopping)
+    else:
+        fit = (active_set_newton if exact_nodes else moreau_yosida_newton)(problem, first, stopping)
+    odf = fit.value[: len(task.data)] * np.float32(task.amplitude)
+    return Solution(
+        value=np.maximum(odf, 0) if exact_nodes else odf, status=fit.status, history=fit.history
     )
-    first = np.zeros_like(back_projection) if start is None else pad_to(start, rows)
-    fit = accelerated_descent(
-        step, on_device(first), tolerance=tolerance, max_iterations=max_iterations, on_step=on_step
-    )
-    odf = np.asarray(fit.value)[: len(signals)]
-    return Solution(value=odf, status=fit.status, history=fit.history)
+
+
+def relative_duality_gap(
+    task: Deconvolution, weights: Weights, odf: Float[np.ndarray, "voxel function"]
+) -> float:
+    """A bound on what the objective could still lose, relative to what it has lost."""
+    problem = objective(task, weights)
+    rows = single(pad_to(odf / task.amplitude, len(problem.target)))
+    if math.isinf(weights.negativity):
+        gap = float(orthant_gap(problem, rows, single(convexity(problem))))
+    else:
+        gap = moreau_yosida_gap(problem, rows)
+    return 2 * gap / float(inner(rows, problem.target))

@@ -1,21 +1,36 @@
 """Fibre ODFs from a diffusion-weighted scan."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jmr.errors import InputError
-from jmr.numerics import Convergence, Progress
+from jmr.numerics import Convergence, Progress, Status
+from jmr.numerics.cone_quadratic import Stopping
 from jmr.numerics.solution import silent
-from jmr.numerics.voxels import unmask, usable_voxels
-from jmr.odf.convolution import convolution_matrix, find_shells
-from jmr.odf.deconvolution import Weights, deconvolve, padded_rows
-from jmr.odf.harmonics import generalised_anisotropy, spherical_harmonics
-from jmr.odf.horizontal import HorizontalPenalty
+from jmr.numerics.voxels import unmask
+from jmr.odf import models
+from jmr.odf.bases import harmonic_basis, linear_basis, with_isotropic_tissues
+from jmr.odf.convolution import order_two_weight
+from jmr.odf.deconvolution import (
+    NEGATIVITY_WEIGHT,
+    Deconvolution,
+    Weights,
+    deconvolve,
+    fastest_solver,
+    relative_duality_gap,
+)
+from jmr.odf.gradient_check import warn_of_wrong_axes
+from jmr.odf.harmonics import generalised_anisotropy, orders
 from jmr.odf.peaks import find_peaks
-from jmr.odf.response import estimate_response
-from jmr.odf.weight_choice import choose_horizontal_weight
+from jmr.odf.qball import explicit_qball
+from jmr.odf.scan import Scan, checked_scan
+from jmr.odf.tensor import fit_tensors, tensor_odf
+from jmr.odf.weight_choice import choose_weights
 from jmr.settings.odf import OdfSettings
 
 _ANGULAR_PER_HORIZONTAL = 1e-4
@@ -29,10 +44,19 @@ class OdfFit(Convergence):
     fod: Float[np.ndarray, "x y z harmonic"]
     peaks: Float[np.ndarray, "x y z peak 3"]
     gfa: Float[np.ndarray, "x y z"]
-    response: Float[np.ndarray, "shell order"]
+    maps: Mapping[str, np.ndarray]
+    """What only some fits have: gm and csf; tensor, FA, ADC and colour_FA; amplitudes."""
     shell_b_values: Float[np.ndarray, " shell"]
-    horizontal_weight: float
-    angular_weight: float
+    """Of the weighted shells."""
+    weights: Mapping[str, float] = field(default_factory=dict)
+    """Of the penalties in use: l2, horizontal, isotropic, angular."""
+    response: Float[np.ndarray, "row order"] | None = None
+    """A row per weighted shell; for msmt after one for b = 0."""
+    tissue_responses: Mapping[str, Float[np.ndarray, " row"]] = field(default_factory=dict)
+    nodes: Float[np.ndarray, "node 3"] | None = None
+    """The directions of the linear basis's amplitudes."""
+    solver: str | None = None
+    duality_gap: float | None = None
 
 
 def fit_odf(
@@ -44,72 +68,199 @@ def fit_odf(
     mask: np.ndarray | None = None,
     affine: np.ndarray | None = None,
     response: np.ndarray | None = None,
+    tissue_responses: Mapping[str, np.ndarray] | None = None,
+    weight_maps: Mapping[str, np.ndarray] | None = None,
     progress: Progress = silent,
 ) -> OdfFit:
-    """Minimise ‖Bψ − s‖² + α‖ψ‖² + β‖u·∇ψ‖² + γ‖Grad ψ‖² over ODFs ψ ≥ 0.
+    """Minimise ‖Bψ − s‖² + α‖ψ‖² + β‖u·∇ψ‖² + τ‖∇ψ‖² + γ‖Grad ψ‖² over ODFs ψ ≥ 0.
 
-    `series` is (x, y, z, volume), and `directions` are unit vectors in the world axes of `affine`.
-    `response` has a row per weighted shell, perhaps after one for b = 0; it is estimated if absent.
+    The models qball, csa and tensor apply their formulas instead. `series` is (x, y, z, volume),
+    and `directions` are unit vectors in the world axes of `affine`. `response` has a row per
+    weighted shell, perhaps after one for b = 0; `tissue_responses` of "gm" and "csf" have a number
+    for b = 0 and each shell. They are estimated if absent. `weight_maps` named "l2", "spatial" and
+    "angular" multiply α, both β and τ, and γ.
     """
-    settings = settings or OdfSettings()
-    affine = np.eye(4) if affine is None else affine
-    mask = usable_voxels(series, mask)
-    if not series.shape[3] == len(b_values) == len(directions):
+    settings, tissue_responses = settings or OdfSettings(), tissue_responses or {}
+    _refuse_unused(settings, response, tissue_responses)
+    scan = checked_scan(series, b_values, directions, mask, affine)
+    factors = _weight_factors(weight_maps or {}, scan.mask, settings)
+    if settings.model in ("qball", "csa", "csa-inverse") and len(scan.shell_b_values) > 1:
         raise InputError(
-            f"The series has {series.shape[3]} volumes, but there are {len(b_values)} b-values "
-            f"and {len(directions)} directions."
+            f"The model {settings.model} needs one shell, but there are b = {scan.listed_shells}. "
+            "Choose one with --shells."
         )
-    shell, shell_b_values = find_shells(b_values)
-    weighted = shell >= 0
-    shell, directions = shell[weighted], directions[weighted]
-    if len(shell) < 6 or np.linalg.matrix_rank(spherical_harmonics(directions, 2), 1e-2) < 6:
-        raise InputError("An ODF needs at least 6 distinct diffusion-weighted directions.")
-    signals = series[mask][:, weighted].astype(np.float32, copy=False)
+    warn_of_wrong_axes(scan)
+    if not settings.inverted:
+        return _by_formula(scan, settings)
 
-    if response is None:
-        progress("Estimating the response", 0, 1)
-        response = estimate_response(signals, directions, shell)
-    response = _weighted_rows(np.atleast_2d(response), shell_b_values)
-    matrix = convolution_matrix(directions, response[shell], settings.lmax)
+    progress("Setting up the model", 0, 1)
+    if settings.model == "msmt":
+        model = models.multi_tissue_model(scan, settings, response, tissue_responses)
+    elif settings.model == "csa-inverse":
+        model = models.solid_angle_model(scan, settings.lmax)
+    else:
+        model = models.single_tissue_model(scan, settings, response)
+    return _by_inversion(scan, model, settings, factors, progress)
 
-    def weights_for(horizontal: float) -> Weights:
-        angular = settings.angular_weight
-        if angular is None:
-            angular = _ANGULAR_PER_HORIZONTAL * horizontal * (settings.penalty == "hor+grad")
-        return Weights(settings.l2_weight, horizontal, angular)
 
-    horizontal = 0.0 if settings.penalty == "l2" else settings.horizontal_weight
-    if horizontal is None:
-        horizontal = choose_horizontal_weight(signals, matrix, mask, affine, weights_for, progress)
-    weights = weights_for(horizontal)
-    fit = deconvolve(
-        signals,
-        matrix,
-        weights,
-        HorizontalPenalty.on(mask, affine, settings.lmax, padded_rows(len(signals))),
+def _by_formula(scan: Scan, settings: OdfSettings) -> OdfFit:
+    own, done = scan.weighted, {"status": Status.CONVERGED, "history": ()}
+    attenuation = scan.scaled(f"The model {settings.model}").signals[:, own]
+    if settings.model != "tensor":
+        odf, weight = explicit_qball(
+            attenuation,
+            scan.directions[own],
+            settings.lmax,
+            settings.angular_weight,
+            solid_angle=settings.model == "csa",
+        )
+        return _result(scan, odf, find_peaks(odf), {}, weights={"angular": weight}, **done)
+    tensors = fit_tensors(attenuation, scan.b_values[own], scan.directions[own])
+    principal = tensors.fa[:, None] * tensors.eigenvectors[..., 0]
+    maps = {
+        "tensor": tensors.components_mm2_s,
+        "FA": tensors.fa,
+        "ADC": tensors.adc_mm2_s,
+        "colour_FA": np.abs(principal),
+    }
+    peaks = np.pad(principal[:, None], [(0, 0), (0, 2), (0, 0)])
+    return _result(scan, tensor_odf(tensors, settings.lmax), peaks, maps, **done)
+
+
+def _by_inversion(
+    scan: Scan,
+    model: models.LinearModel,
+    settings: OdfSettings,
+    factors: dict[str, np.ndarray],
+    progress: Progress,
+) -> OdfFit:
+    nodal, harmonics = settings.basis == "linear", len(orders(settings.lmax))
+    fibres = (
+        linear_basis(settings.subdivisions, settings.lmax)
+        if nodal
+        else harmonic_basis(settings.lmax)
+    )
+    basis = with_isotropic_tissues(fibres, len(model.tissue_responses))
+    uniform = model.matrix[:, 0]
+    mass = np.median(np.abs(model.data @ (uniform / (uniform @ uniform)).astype(np.float32)))
+    task = Deconvolution(
+        data=model.data,
+        matrix=model.matrix @ basis.to_harmonics.T,
+        unit=order_two_weight(model.matrix),
+        amplitude=float(mass or 1) / math.sqrt(4 * math.pi),
+        basis=basis,
+        mask=scan.mask,
+        affine=scan.affine,
+        factors=factors,
+    )
+    weights = _weights(task, model.directional, settings, progress)
+    stopping = Stopping(
+        tolerance=settings.tolerance,
         max_iterations=settings.max_iterations,
         on_step=lambda done: progress("Deconvolving", done, settings.max_iterations),
     )
-    return OdfFit(
-        mask=mask,
-        fod=unmask(fit.value, mask),
-        peaks=unmask(find_peaks(fit.value), mask),
-        gfa=unmask(generalised_anisotropy(fit.value), mask),
-        response=response,
-        shell_b_values=shell_b_values,
-        horizontal_weight=weights.horizontal,
-        angular_weight=weights.angular,
+    fit = deconvolve(task, weights, stopping, settings.solver)
+
+    coefficients = fit.value @ basis.to_harmonics.astype(np.float32) if nodal else fit.value
+    odf = coefficients[:, :harmonics]
+    maps = dict(
+        zip(model.tissue_responses, np.maximum(coefficients[:, harmonics:].T, 0), strict=True)
+    )
+    named = {name: vars(weights)[name] for name in ("l2", "horizontal", "isotropic", "angular")}
+    progress("Finding peaks", 0, 1)
+    return _result(
+        scan,
+        odf,
+        find_peaks(odf),
+        maps | ({"amplitudes": fit.value[:, : len(fibres)]} if nodal else {}),
+        weights={name: float(weight) for name, weight in named.items() if weight},
+        response=model.response,
+        tissue_responses=model.tissue_responses,
+        nodes=fibres.directions if nodal else None,
+        solver=settings.solver or fastest_solver(task, weights),
+        duality_gap=relative_duality_gap(task, weights, fit.value)
+        if settings.duality_gap
+        else None,
         status=fit.status,
         history=fit.history,
     )
 
 
-def _weighted_rows(response: np.ndarray, shell_b_values: np.ndarray) -> np.ndarray:
-    if len(response) == len(shell_b_values) + 1 and abs(response[0, 1]) < 0.01 * response[0, 0]:
-        return response[1:]
-    if len(response) != len(shell_b_values):
-        raise InputError(
-            f"The response has {len(response)} rows, but the scan's weighted shells are at b = "
-            f"{', '.join(f'{b:.0f}' for b in shell_b_values)}. Give one row for each."
+def _weights(
+    task: Deconvolution, directional: np.ndarray, settings: OdfSettings, progress: Progress
+) -> Weights:
+    """Those that were given, and the best of the others that the penalty has."""
+    penalty = settings.chosen_penalty
+    spatial = {
+        "horizontal": settings.horizontal_weight if penalty != "l2" else 0.0,
+        "isotropic": settings.isotropic_weight if penalty == "hor+iso" else 0.0,
+    }
+    negativity = math.inf if settings.exactly_constrained else NEGATIVITY_WEIGHT
+    if settings.negativity_weight is not None:
+        negativity = settings.negativity_weight
+
+    def weights_for(**tried: float) -> Weights:
+        values: dict[str, Any] = spatial | tried
+        following = _ANGULAR_PER_HORIZONTAL * values["horizontal"] * (penalty == "hor+grad")
+        return Weights(
+            l2=settings.l2_weight,
+            angular=following if settings.angular_weight is None else settings.angular_weight,
+            negativity=negativity,
+            edge_scale=settings.edge_scale,
+            **values,
         )
-    return response
+
+    if free := [name for name, weight in spatial.items() if weight is None]:
+        return choose_weights(task, directional, free, weights_for, progress)
+    return weights_for()
+
+
+def _result(
+    scan: Scan, odf: np.ndarray, peaks: np.ndarray, maps: Mapping[str, np.ndarray], **rest: Any
+) -> OdfFit:
+    return OdfFit(
+        mask=scan.mask,
+        fod=unmask(odf, scan.mask),
+        peaks=unmask(peaks, scan.mask),
+        gfa=unmask(generalised_anisotropy(odf), scan.mask),
+        maps={name: unmask(values, scan.mask) for name, values in maps.items()},
+        shell_b_values=scan.shell_b_values,
+        **rest,
+    )
+
+
+def _refuse_unused(
+    settings: OdfSettings, response: np.ndarray | None, tissue_responses: Mapping[str, np.ndarray]
+) -> None:
+    if response is not None and not settings.deconvolves:
+        raise InputError(f"The model {settings.model} takes no response. Leave it out.")
+    if response is not None and settings.response_form == "gaussian":
+        raise InputError("'response-form' is for an estimated response. Leave out one of the two.")
+    if tissue_responses and settings.model != "msmt":
+        raise InputError("Responses of grey matter and CSF need --model msmt.")
+    if unknown := set(tissue_responses) - {"gm", "csf"}:
+        raise InputError(f"There is no tissue '{min(unknown)}'. Name them gm and csf.")
+
+
+def _weight_factors(
+    weight_maps: Mapping[str, np.ndarray], mask: np.ndarray, settings: OdfSettings
+) -> dict[str, np.ndarray]:
+    penalty, factors = settings.chosen_penalty, {}
+    in_use = {"l2": True, "spatial": penalty != "l2", "angular": penalty == "hor+grad"}
+    for name, volume in weight_maps.items():
+        if not (settings.inverted and in_use.get(name)):
+            raise InputError(
+                f"This fit has no {name} weight. Leave out its map, or change the penalty."
+            )
+        if settings.solver == "admm":
+            raise InputError("The solver admm takes no weight map. Leave out 'solver'.")
+        if np.shape(volume) != mask.shape:
+            raise InputError(f"The {name} weight map must have the scan's shape, {mask.shape}.")
+        factor = factors[name] = np.asarray(volume, np.float64)[mask]
+        least = 1e-3 if name == "l2" else 0  # only that penalty makes the minimiser unique
+        if not ((factor >= least) & (factor <= 1e4)).all():
+            raise InputError(
+                f"The {name} weight map leaves the range from {least:g} to 10000 in the mask. "
+                "Give factors near 1."
+            )
+    return factors

@@ -6,6 +6,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
+from jmr.odf.sphere import quadrature
+
 
 def orders(lmax: int) -> Int[np.ndarray, " harmonic"]:
     """The order l of each coefficient. That of (l, m) is at index l(l + 1)/2 + m."""
@@ -43,3 +45,28 @@ def generalised_anisotropy(
     """GFA: the ODF's deviation over the sphere, relative to its root mean square."""
     anisotropic = np.square(odf[..., 1:]).sum(axis=-1)
     return np.sqrt(anisotropic / np.maximum(anisotropic + odf[..., 0] ** 2, 1e-30))
+
+
+def order_two_tensors(
+    signals: Float[np.ndarray, "voxel volume"],
+    directions: Float[np.ndarray, "volume 3"],
+    shell: Int[np.ndarray, " volume"],
+) -> Float[np.ndarray, "voxel 3 3"]:
+    """The traceless T for which qᵀTq, plus a constant on each shell, best fits the signal."""
+    squares = directions[:, :, None] * directions[:, None] - np.eye(3) / 3
+    constants = shell[:, None] == np.unique(shell)
+    design = np.hstack([squares.reshape(-1, 9) * (shell >= 0)[:, None], constants])
+    return (signals @ np.linalg.pinv(design, 1e-8)[:9].T.astype(signals.dtype)).reshape(-1, 3, 3)
+
+
+def to_dipy_basis(
+    odf: Float[np.ndarray, "*voxel harmonic"], axes: Float[np.ndarray, "3 3"]
+) -> Float[np.ndarray, "*voxel harmonic"]:
+    """World-axis ODFs in DIPY's legacy descoteaux07 basis, in the frame of `axes` (columns)."""
+    lmax = lmax_of(odf.shape[-1])
+    order, (points, weights) = orders(lmax), quadrature(2 * lmax)
+    opposite_m = order * (order + 1) - np.arange(len(order))
+    in_world = points @ axes.T
+    ours = spherical_harmonics(in_world / np.linalg.norm(in_world, axis=1, keepdims=True), lmax)
+    theirs = spherical_harmonics(points, lmax)[:, opposite_m]
+    return odf @ (ours.T @ (weights[:, None] * theirs)).astype(odf.dtype)

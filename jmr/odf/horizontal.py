@@ -1,93 +1,122 @@
-"""The horizontal penalty ‖u·∇ψ(x, u)‖²: an ODF should change little along its own directions.
+"""The spatial penalties: an ODF should change little along its own directions.
 
-It is the mean over all eight choices of one-sided differences, which equals a term in the central
-differences plus one in the second differences. Differences that would leave the mask are zero.
+Both are built on β(u·∇ψ)² + τ|∇ψ|², taken as the mean over all eight choices of one-sided
+differences: central ones alone cannot see a checkerboard. Differences that would leave the mask
+are zero, and lengths are in mean voxel sizes.
 """
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from jmr.numerics import adjoint
-from jmr.odf.harmonics import spherical_harmonics
-from jmr.odf.sphere import quadrature
+from jmr.numerics.cone_quadratic import product, single
+from jmr.numerics.neighbours import Neighbours
+from jmr.odf.bases import Basis
 
 _LARGEST_GAIN = 4.5  # of (1 − cos k)² + 3·sin² k
+_PAIRS = ((0, 1), (0, 2), (1, 2))
+
+Odfs = Float[Array, "voxel function"]
 
 
-class HorizontalPenalty(eqx.Module):
-    """The penalty's quadratic form, on a list of voxels. Lengths are in mean voxel sizes."""
+def index_gradient(mask: Bool[np.ndarray, "x y z"], affine: np.ndarray) -> Float[np.ndarray, "3 3"]:
+    """How each voxel index changes along each world axis; zero across a single slice."""
+    steps = affine[:3, :3] / np.cbrt(abs(np.linalg.det(affine[:3, :3])))
+    return np.linalg.inv(steps) * (np.array(mask.shape) > 1)[:, None]
 
-    ahead: Int[Array, "3 voxel"]
-    behind: Int[Array, "3 voxel"]
-    moments: Float[Array, "3 harmonic 3 harmonic"]
+
+def spatial_moments(
+    basis: Basis, gradient: Float[np.ndarray, "3 3"], horizontal: float, isotropic: float
+) -> Float[np.ndarray, "3 3 function function"]:
+    """The penalty's matrix for each pair of voxel axes."""
+    moments = horizontal * basis.moments
+    moments = moments + isotropic * np.multiply.outer(np.eye(3), np.trace(basis.moments))
+    return np.einsum("ik,jl,klab->ijab", gradient, gradient, moments, optimize=True)
+
+
+class QuadraticPenalty(eqx.Module):
+    """∫ w·(β(u·∇ψ)² + τ|∇ψ|²). Calling it gives half its gradient, which is linear in ψ."""
+
+    neighbours: Neighbours
+    weights: Float[Array, "voxel 1"]
+    moments: Float[Array, "6 function function"]
 
     @staticmethod
-    def on(
-        mask: Bool[np.ndarray, "x y z"], affine: np.ndarray, lmax: int, rows: int
-    ) -> "HorizontalPenalty":
-        """For the mask's voxels in C order, followed by unconnected ones up to `rows`."""
-        index = np.full(np.add(mask.shape, 2), -1, np.int32)
-        index[1:-1, 1:-1, 1:-1][mask] = np.arange(np.count_nonzero(mask))
-        position = np.argwhere(mask) + 1
+    def of(
+        neighbours: Neighbours,
+        weights: Float[np.ndarray, " voxel"],
+        moments: Float[np.ndarray, "3 3 function function"],
+    ) -> "tuple[QuadraticPenalty, np.ndarray]":
+        """The penalty, and a matrix that, applied in each voxel, is at least as large."""
+        distinct = np.array([moments[pair] for pair in ((0, 0), (1, 1), (2, 2), *_PAIRS)])
+        penalty = QuadraticPenalty(neighbours, single(weights[:, None]), single(distinct))
+        return penalty, _LARGEST_GAIN * weights.max() * np.trace(moments)
 
-        def neighbours(sense: int) -> Array:
-            # A voxel with no neighbour is its own, which makes the difference zero.
-            table = np.tile(np.arange(rows, dtype=np.int32), (3, 1))
-            for axis, step in enumerate(sense * np.eye(3, dtype=int)):
-                found = index[tuple((position + step).T)]
-                np.copyto(table[axis, : len(found)], found, where=found >= 0)
-            return jnp.asarray(table)
-
-        steps = affine[:3, :3] / np.cbrt(abs(np.linalg.det(affine[:3, :3])))
-        directions, weights = quadrature(2 * lmax + 2)
-        per_voxel = np.linalg.solve(steps, directions.T).T * (np.array(mask.shape) > 1)
-        terms = per_voxel[:, :, None] * spherical_harmonics(directions, lmax)[:, None]
-        moments = np.tensordot(weights[:, None, None] * terms, terms, (0, 0))
-        return HorizontalPenalty(neighbours(1), neighbours(-1), jnp.asarray(moments, jnp.float32))
-
-    def differences(self, odf: Float[Array, "voxel harmonic"]) -> tuple[Array, Array]:
-        """Half the central and half the second differences, each (voxel, 3, harmonic)."""
-        ahead, behind = (
-            _differences(odf, to, back)
-            for to, back in ((self.ahead, self.behind), (self.behind, self.ahead))
+    def __call__(self, odf: Odfs) -> Odfs:
+        near = self.neighbours
+        # Fused, each central difference would be gathered anew by all four of its readers.
+        central = jax.lax.optimization_barrier(
+            [self.weights * near.central(odf, axis) for axis in range(3)]
         )
-        return (ahead - behind) / 2, (ahead + behind) / 2
+        parts = [near.weighted_laplacian(odf, self.weights, axis) for axis in range(3)] + [
+            near.central_transpose(central[i], j) + near.central_transpose(central[j], i)
+            for i, j in _PAIRS
+        ]
+        return jnp.asarray(sum(map(product, parts, self.moments)))
 
-    def __call__(self, odf: Float[Array, "voxel harmonic"]) -> Float[Array, "voxel harmonic"]:
-        """The form's matrix times `odf`: half the penalty's gradient."""
-        central, second = self.differences(odf)
-        weighted = (
-            jnp.tensordot(central, self.moments, 2, precision="highest"),
-            jnp.einsum("via,iaib->vib", second, self.moments, precision="highest"),
+
+class EdgePreservingPenalty(eqx.Module):
+    """∫ w·Φ(β(u·∇ψ)² + τ|∇ψ|²), with Φ(q) = 2δ²(√(1 + q/δ²) − 1).
+
+    It grows only linearly with a jump, so a bundle may end. The integral is a sum over the basis's
+    directions. Calling it gives half its gradient.
+    """
+
+    neighbours: Neighbours
+    weights: Float[Array, "voxel 1"]
+    samples: Float[Array, "function direction"]
+    forms: Float[Array, "3 3 1 direction"]
+    squared_scales: Float[Array, "1 direction"]
+
+    @staticmethod
+    def of(
+        neighbours: Neighbours,
+        weights: Float[np.ndarray, " voxel"],
+        basis: Basis,
+        gradient: Float[np.ndarray, "3 3"],
+        horizontal: float,
+        isotropic: float,
+        edge_amplitude: float,
+    ) -> "tuple[EdgePreservingPenalty, np.ndarray]":
+        """A change of `edge_amplitude` per voxel along a fibre is where Φ turns linear."""
+        on_sphere = basis.directions.any(axis=1)
+        samples, along = basis.samples[:, on_sphere], gradient @ basis.directions[on_sphere].T
+        forms = horizontal * along * along[:, None] + isotropic * (gradient @ gradient.T)[..., None]
+        # A constant ODF of one has these coefficients, so its samples are the roots of the areas.
+        constant = np.linalg.solve(basis.gram, basis.to_harmonics[:, :1]) * np.sqrt(4 * np.pi)
+        areas = np.square(constant.T @ samples)
+        penalty = EdgePreservingPenalty(
+            neighbours,
+            single(weights[:, None]),
+            single(samples),
+            single(forms[:, :, None]),
+            single((horizontal + isotropic) * edge_amplitude**2 * areas),
         )
-        return adjoint(self.differences, odf)(weighted)
+        return penalty, _LARGEST_GAIN * weights.max() * (samples * np.trace(forms)) @ samples.T
 
-    def bound(self) -> Float[np.ndarray, "harmonic harmonic"]:
-        """A matrix that, applied in each voxel, is at least as large as the form."""
-        return _LARGEST_GAIN * np.einsum("iaib->ab", np.asarray(self.moments, np.float64))
-
-
-def neighbour_differences(values: Array, to: Array, back: Array) -> Array:
-    """Each voxel's neighbour along each axis, less the voxel. `back` undoes `to`."""
-    return values[to.T] - values[:, None]
-
-
-def _transposed(tables: tuple[Array, Array], cotangent: Array) -> tuple[Array, None, None]:
-    """A gather from the other side: the automatic rule scatters, on one core."""
-    to, back = tables
-    own = jnp.arange(to.shape[1])
-    total = sum(
-        jnp.where((back[axis] != own)[:, None], cotangent[back[axis], axis], 0)
-        - jnp.where((to[axis] != own)[:, None], cotangent[:, axis], 0)
-        for axis in range(3)
-    )
-    return jnp.asarray(total), None, None
-
-
-_differences = jax.custom_vjp(neighbour_differences)
-_differences.defvjp(
-    lambda values, to, back: (neighbour_differences(values, to, back), (to, back)), _transposed
-)
+    def __call__(self, odf: Odfs) -> Odfs:
+        near, axes = self.neighbours, range(3)
+        central = [product(near.central(odf, i), self.samples) for i in axes]
+        second = [product(near.second(odf, i), self.samples) for i in axes]
+        central_flux = [sum(self.forms[i, j] * central[j] for j in axes) for i in axes]
+        second_flux = [self.forms[i, i] * second[i] for i in axes]
+        squared = sum(central[i] * central_flux[i] + second[i] * second_flux[i] for i in axes)
+        slope = self.weights * jax.lax.rsqrt(1 + squared / self.squared_scales)
+        parts = (
+            near.central_transpose(product(slope * central_flux[i], self.samples.T), i)
+            + near.second(product(slope * second_flux[i], self.samples.T), i)
+            for i in axes
+        )
+        return jnp.asarray(sum(parts))

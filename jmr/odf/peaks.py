@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jmr.numerics.batching import map_blocks
+from jmr.numerics.small_systems import near_argmax
 from jmr.odf.harmonics import lmax_of, spherical_harmonics
 from jmr.odf.sphere import hemisphere
 
@@ -54,14 +55,15 @@ def _peaks(odf: Float[Array, "voxel harmonic"], count: int, relative_threshold: 
     neighbours = np.argsort(-np.abs(grid @ grid.T), axis=1)[:, 1:7]
     basis = spherical_harmonics(grid, lmax).astype(np.float32)
     amplitude = jnp.matmul(basis, odf.T, precision="highest")
-    local = jnp.where(amplitude > amplitude[neighbours].max(axis=1), amplitude, 0)
+    highest_beside = functools.reduce(jnp.maximum, (amplitude[column] for column in neighbours.T))
+    local = jnp.where(amplitude > highest_beside, amplitude, 0)
     # One spare, because two grid maxima on a ridge may climb to the same peak.
-    height, best = jax.lax.top_k(local.T, count + 1)
-    hessians = jnp.matmul(_hessian_table(lmax), odf.T[None, None], precision="highest")
-    start = (jnp.asarray(grid)[best].T, height.T)
+    height, best = _largest(local, count + 1)
+    hessians = jnp.tensordot(_hessian_table(lmax), odf, (3, 1), precision="highest")
+    start = (jnp.asarray(grid.T)[:, best], height)
     direction, value = jax.lax.fori_loop(0, 5, lambda _, at: _climb(hessians, at[0], lmax), start)
 
-    value = jnp.where(height.T > 0, value, 0)
+    value = jnp.where(height > 0, value, 0)
     same = jnp.abs((direction[:, :, None] * direction[:, None]).sum(axis=0)) > _SAME_PEAK_COSINE
     repeated = (same & np.tri(count + 1, k=-1, dtype=bool)[..., None]).any(axis=1)
     small = value < relative_threshold * value.max(axis=0, keepdims=True)
@@ -69,12 +71,24 @@ def _peaks(odf: Float[Array, "voxel harmonic"], count: int, relative_threshold: 
     return value[..., None] * jnp.take_along_axis(direction.T, rank[..., None], axis=1)
 
 
+def _largest(values: Float[Array, "n voxel"], count: int) -> tuple[Array, Array]:
+    """Like `top_k` along the first axis, which sorts each voxel alone on a CPU."""
+
+    def take(rest: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        index, value = near_argmax(rest)
+        return jnp.where(jnp.arange(len(rest))[:, None] == index[None], 0, rest), (value, index)
+
+    return jax.lax.scan(take, values, length=count)[1]
+
+
 def _climb(
     hessians: Float[Array, "3 3 monomial voxel"], direction: Float[Array, "3 peak voxel"], lmax: int
 ) -> tuple[Float[Array, "3 peak voxel"], Float[Array, "peak voxel"]]:
     """One Newton step on the sphere, and the amplitude before it."""
     x, y, z = direction
-    monomials = jnp.stack([x**a * y**b * z**c for a, b, c in _exponents(lmax - 2).tolist()])
+    powers = jnp.stack([direction**degree for degree in range(lmax - 1)], axis=1)
+    a, b, c = _exponents(lmax - 2).T
+    monomials = powers[0, a] * powers[1, b] * powers[2, c]
     hessian = (hessians[:, :, :, None] * monomials[None, None]).sum(axis=2)
 
     def form(left: Array, right: Array) -> Array:

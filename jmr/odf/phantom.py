@@ -28,20 +28,23 @@ def fibre_phantom(
     *,
     layout: Literal["cross", "circle", "both"] = "both",
     size: int = 32,
+    crossing_deg: float = 70.0,
+    background_mm2_s: float | None = None,
     directions: int = 30,
     b_value: float = 1500.0,
     snr: float = 15.0,
     seed: int = 0,
 ) -> FibrePhantom:
-    """Three slices with two straight bundles crossing at 70°, a ring, or both.
+    """Three slices with two straight bundles that cross, a ring, or both.
 
+    With a `background_mm2_s`, isotropic tissue fills the rest and belongs to the mask.
     The noise is Rician, and `snr` is the unweighted signal over its deviation.
     """
     random = np.random.default_rng(seed)
     x, y, _ = np.meshgrid(*2 * [np.linspace(-1, 1, size)], np.arange(3), indexing="ij")
     bundles = []
     if layout != "circle":
-        for angle in random.uniform(0, np.pi) + np.deg2rad([0, 70]):
+        for angle in random.uniform(0, np.pi) + np.deg2rad([0, crossing_deg]):
             inside = np.abs(y * np.cos(angle) - x * np.sin(angle)) < 0.22
             bundles.append((inside, np.full_like(x, angle)))
     if layout != "cross":
@@ -54,12 +57,15 @@ def fibre_phantom(
     b_values = np.append(0, np.full(directions, b_value))
     diffusivity = _RADIAL_MM2_S + (_AXIAL_MM2_S - _RADIAL_MM2_S) * (axes @ gradients.T) ** 2
     clean = 1000 * (fractions[..., None] * np.exp(-b_values * diffusivity)).sum(axis=-2)
+    mask = np.any(present, axis=-1)
+    if background_mm2_s is not None:
+        clean[~mask], mask = 1000 * np.exp(-b_values * background_mm2_s), np.ones_like(mask)
     return FibrePhantom(
         series=add_rician_noise(random, clean, 1000 / snr),
         b_values=b_values,
         directions=gradients,
         affine=np.diag([2.0, 2.0, 2.0, 1.0]),
-        mask=np.any(present, axis=-1),
+        mask=mask,
         fibres=fractions[..., None] * axes,
     )
 

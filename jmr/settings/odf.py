@@ -1,39 +1,162 @@
-"""Options of the fibre ODF fit."""
+"""Options of the fibre ODF fit and of tracking."""
 
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
 from jmr.errors import InputError
-from jmr.settings.base import NON_NEGATIVE, POSITIVE, Bounds, Settings
+from jmr.settings.base import NON_NEGATIVE, POSITIVE, Bounds, Settings, option_name
 
 LARGEST_UNWEIGHTED_B = 80.0
 """Volumes with a b-value up to this, in s/mm², count as unweighted."""
+SHELL_GAP_B = 80.0
+"""b-values closer than this, in s/mm², lie on one shell. Scanners jitter by less."""
+
+Solver = Literal["admm", "nesterov", "newton"]
+_WEIGHT = Bounds(at_least=0, at_most=1e4)
+_EXPLICIT_MODELS = ("qball", "csa", "tensor")
+_OF_INVERSION = (
+    *("penalty", "horizontal_weight", "isotropic_weight", "edge_scale", "negativity_weight"),
+    *("solver", "duality_gap"),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
 class OdfSettings(Settings):
     """Options of `fit_odf`. Weights are relative to the data's own weight on order 2."""
 
+    model: Literal["csd", "scaled-csd", "msmt", "qball", "csa", "csa-inverse", "tensor"] = "csd"
+    """Deconvolution of the signal, of its ratio to b = 0, or with grey matter and CSF; Tuch's
+    Q-ball; the solid-angle Q-ball by its formula or as an inverse problem; or the tensor."""
+    basis: Literal["harmonic", "linear"] = "harmonic"
+    """Spherical harmonics, or piecewise-linear functions on a subdivided icosahedron."""
     lmax: Annotated[int, Bounds(at_least=2, at_most=12)] = 8
     """Highest order of the spherical harmonics; even."""
-    penalty: Literal["l2", "hor", "hor+grad"] = "hor+grad"
-    """`l2` fits each voxel alone, `hor` adds smoothness along fibres, `hor+grad` also across
-    directions."""
-    l2_weight: Annotated[float, POSITIVE] = 1e-3
+    subdivisions: Annotated[int, Bounds(at_least=2, at_most=10)] = 7
+    """Parts n of each edge of the icosahedron. The linear basis has 5n² + 1 functions."""
+    response_form: Literal["harmonic", "gaussian"] = "harmonic"
+    """What is estimated of one fibre's response: zonal harmonics, or a tensor's eigenvalues."""
+    penalty: Literal["l2", "hor", "hor+grad", "hor+iso"] | None = None
+    """`l2` fits each voxel alone, and `hor` adds smoothness along fibres. To that `hor+grad` adds
+    smoothness on the sphere, and `hor+iso`, the default, in every spatial direction."""
+    l2_weight: Annotated[float, Bounds(at_least=1e-6, at_most=1e4)] = 1e-3
     """Weight of the ODF's squared norm."""
-    horizontal_weight: Annotated[float | None, NON_NEGATIVE] = None
+    horizontal_weight: Annotated[float | None, _WEIGHT] = None
     """Weight of the change per voxel along fibres. By default, that which best predicts
     directions left out of a trial fit."""
-    angular_weight: Annotated[float | None, NON_NEGATIVE] = None
-    """Weight of the gradient on the sphere. By default it follows the horizontal weight."""
+    isotropic_weight: Annotated[float | None, _WEIGHT] = None
+    """Weight of the change per voxel in any direction. By default it is chosen likewise."""
+    angular_weight: Annotated[float | None, _WEIGHT] = None
+    """Weight of the gradient on the sphere. By default it follows the horizontal weight, and for
+    qball and csa it best predicts left-out directions."""
+    edge_scale: Annotated[float | None, Bounds(at_least=1e-3, at_most=1e4)] = None
+    """Preserve edges, such as the ends of bundles: changes per voxel beyond this multiple of the
+    typical ODF's mean are penalised only linearly. Try 0.3."""
+    negativity_weight: Annotated[float | None, _WEIGHT] = None
+    """Weight of the ODF's negative part; 0 lifts the constraint. By default 0.5, and the
+    constraint is exact for msmt and in the linear basis."""
+    solver: Solver | None = None
+    """All reach the same minimiser, and `newton` is the thesis's. By default, the fastest."""
+    tolerance: Annotated[float, Bounds(above=0, at_most=1)] = 1e-3
+    """The solver stops when a step changes the ODFs by less than this share."""
     max_iterations: Annotated[int, POSITIVE] = 500
     """Most steps of the solver."""
+    duality_gap: bool = False
+    """Report a bound on how far the objective is from its minimum."""
+
+    @property
+    def inverted(self) -> bool:
+        """Whether the model is solved as a penalised inverse problem."""
+        return self.model not in _EXPLICIT_MODELS
+
+    @property
+    def deconvolves(self) -> bool:
+        """Whether the model has a response."""
+        return self.model in ("csd", "scaled-csd", "msmt")
+
+    @property
+    def chosen_penalty(self) -> str:
+        return self.penalty or "hor+iso"
+
+    @property
+    def exactly_constrained(self) -> bool:
+        return self.negativity_weight is None and (self.model == "msmt" or self.basis == "linear")
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.lmax % 2:
-            raise InputError(f"'lmax' must be even, not {self.lmax}.")
-        if self.horizontal_weight and self.penalty == "l2":
-            raise InputError("'horizontal-weight' needs the penalty hor or hor+grad.")
-        if self.angular_weight and self.penalty != "hor+grad":
-            raise InputError("'angular-weight' needs the penalty hor+grad.")
+        if not self.inverted:
+            for name in _OF_INVERSION + ("angular_weight",) * (self.model == "tensor"):
+                if getattr(self, name) is not None and getattr(self, name) is not False:
+                    raise InputError(
+                        f"The model {self.model} is a formula and has no '{option_name(name)}'. "
+                        "Leave that out, or use the model csd or csa-inverse."
+                    )
+        for fault, message in self._conflicts():
+            if fault:
+                raise InputError(message)
+
+    def _conflicts(self) -> list[tuple[object, str]]:
+        penalty = self.chosen_penalty
+        exact_harmonics = self.exactly_constrained and self.basis == "harmonic"
+        return [
+            (self.lmax % 2, f"'lmax' must be even, not {self.lmax}."),
+            (
+                self.basis == "linear" and not self.deconvolves,
+                f"The model {self.model} needs the harmonic basis.",
+            ),
+            (
+                self.response_form == "gaussian" and not self.deconvolves,
+                f"The model {self.model} has no response. Leave out 'response-form'.",
+            ),
+            (
+                self.horizontal_weight and penalty == "l2",
+                "'horizontal-weight' needs a penalty other than l2.",
+            ),
+            (self.edge_scale and penalty == "l2", "'edge-scale' needs a penalty other than l2."),
+            (
+                self.isotropic_weight and penalty != "hor+iso",
+                "'isotropic-weight' needs the penalty hor+iso.",
+            ),
+            (
+                self.angular_weight and self.inverted and penalty != "hor+grad",
+                "'angular-weight' needs the penalty hor+grad.",
+            ),
+            (
+                self.edge_scale and self.solver == "newton",
+                "The solver newton needs a quadratic penalty. Leave out 'edge-scale' or 'solver'.",
+            ),
+            (
+                self.solver == "admm" and penalty != "l2",
+                "The solver admm fits each voxel alone. Give --penalty l2, or leave out 'solver'.",
+            ),
+            (
+                exact_harmonics and self.solver == "newton",
+                "The solver newton needs a 'negativity-weight' for msmt. Give one, such as 10.",
+            ),
+            (
+                self.duality_gap and (exact_harmonics or self.negativity_weight == 0),
+                "'duality-gap' needs a positive 'negativity-weight' here.",
+            ),
+        ]
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrackSettings(Settings):
+    """Options of `track_fibres`."""
+
+    step_mm: Annotated[float | None, Bounds(at_least=0.01, at_most=100)] = None
+    """Length of a step, in millimetres. By default, half the smallest voxel size."""
+    angle_deg: Annotated[float, Bounds(at_least=5, at_most=85)] = 25.0
+    """Sharpest turn per step, in degrees."""
+    cutoff: Annotated[float, NON_NEGATIVE] = 0.2
+    """Stop where the ODF ahead is below this share of the mask's median largest amplitude."""
+    min_gfa: Annotated[float, Bounds(at_least=0, at_most=1)] = 0.0
+    """Stop where the GFA is below this."""
+    min_length_mm: Annotated[float, NON_NEGATIVE] = 10.0
+    """Drop shorter tracks."""
+    max_length_mm: Annotated[float, Bounds(above=0, at_most=1e4)] = 250.0
+    """Longest track, in millimetres."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.min_length_mm > self.max_length_mm:
+            raise InputError("'min-length' exceeds 'max-length'. Lower the one or raise the other.")
