@@ -21,6 +21,8 @@ class SliceTiming:
 
     axis: int
     times_s: Float[np.ndarray, " slice"]
+    corrected: bool = False
+    """Whether the slices were resampled to one time after the scan."""
 
 
 def read_frame_time_s(image: Image, given_s: float | None = None) -> float:
@@ -30,7 +32,15 @@ def read_frame_time_s(image: Image, given_s: float | None = None) -> float:
     sidecar = read_sidecar(image.path)
     in_header_s, source = _header_frame_time_s(image), f"The header of {image.path}"
     time_s = sidecar.number("RepetitionTime")
-    if time_s is None:
+    starts_s = sidecar.numbers("VolumeTiming")
+    if starts_s is not None and len(gaps_s := np.diff(starts_s)):
+        time_s, source = float(gaps_s.mean()), f"VolumeTiming in {sidecar.path}"
+        if not np.allclose(gaps_s, time_s, rtol=0.01):
+            raise InputError(
+                f"{source} spaces the frames unevenly. "
+                "Choose an even stretch with --frames, and give its frame time with --tr."
+            )
+    elif time_s is None:
         time_s = in_header_s
     else:
         source = f"RepetitionTime in {sidecar.path}"
@@ -83,13 +93,21 @@ def read_slice_timing(
     sidecar = read_sidecar(image.path)
     axis, listed_backwards = _slice_axis(image, sidecar)
     slices = image.grid.shape[axis]
+    corrected = sidecar.fields.get("SliceTimingCorrected", False)
+    if not isinstance(corrected, bool):
+        raise InputError(
+            f"SliceTimingCorrected in {sidecar.path} is {corrected!r}. "
+            "Write true or false, without quotes."
+        )
     if order is not None:
+        if corrected:
+            warn(f"{sidecar.path} says that slice timing was corrected, but --slice-order won.")
         return SliceTiming(axis, slice_times_s(order, slices, frame_time_s, multiband))
     if multiband != 1:
         raise InputError("--multiband describes a --slice-order. Give both, or neither.")
-    if sidecar.fields.get("SliceTimingCorrected") is True:
+    if corrected:
         warn(f"{sidecar.path} says that slice timing was corrected, so all slices share one time.")
-        return SliceTiming(axis, np.zeros(slices))
+        return SliceTiming(axis, np.zeros(slices), corrected=True)
     times_s, source = sidecar.numbers("SliceTiming"), f"SliceTiming in {sidecar.path}"
     if times_s is None:
         times_s, source = _header_slice_times_s(image), f"The slice timing in {image.path}"
