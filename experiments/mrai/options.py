@@ -1,30 +1,73 @@
-"""Table 6.1."""
+"""Figures 6.1 to 6.11 and Table 6.1."""
 
 import numpy as np
 
 from experiments.findings import Findings
-from jmr import plot, pulse
+from experiments.mrai.pictures import components_figure, mip_figure
+from jmr import pulse
 
-_PAPER_ERRORS = {(0, 0): 16.9658, (1, 0): 9.2904, (0, 1): 17.179, (1, 1): 5.6577}
+# By figure: divergence, wavelets, sparsity; and the paper's steps and error.
+_TABLE_6_1 = {
+    3: ((False, False, False), 90, 16.9658),
+    4: ((True, False, False), 126, 9.2904),
+    6: ((False, True, False), 121, 16.4324),
+    7: ((True, True, False), 162, 8.8878),
+    8: ((False, False, True), 71, 17.179),
+    9: ((False, True, True), 100, 16.7834),
+    10: ((True, False, True), 99, 5.6577),
+    11: ((True, True, True), 138, 5.5245),
+}
+_OPTIONS = ("divergence", "wavelets", "sparsity")
 
 
-def compare(*, seed: int, max_iterations: int) -> Findings:
-    phantom = pulse.pipe_phantom(seed=seed)
-    figures, rows = {}, []
-    for (divergence, sparsity), published in _PAPER_ERRORS.items():
-        settings = pulse.PulseSettings(
-            divergence_weight=divergence, sparsity=1e-3 * sparsity, max_iterations=max_iterations
+def _fit(
+    phantom: pulse.PipePhantom,
+    options: tuple[bool, bool, bool],
+    max_iterations: int,
+) -> pulse.PulseFit:
+    divergence, wavelets, sparsity = options
+    settings = pulse.PulseSettings(
+        method="mrai",
+        divergence_weight=float(divergence),
+        inner_product="wavelet" if wavelets else "diagonal",
+        sparsity=1e-3 * sparsity,
+        max_iterations=max_iterations,
+    )
+    return pulse.fit_pulse(phantom.series, phantom.acquisition, settings)
+
+
+def _error(fit: pulse.PulseFit, exact: pulse.PipePhantom) -> float:
+    """The ℓ2 norm over the velocity and the first frame together."""
+    assert fit.first_frame is not None
+    gaps = (fit.velocity_mm_s - exact.velocity_mm_s, fit.first_frame - exact.series[..., 0])
+    return float(np.sqrt(sum(np.sum(gap**2) for gap in gaps)))
+
+
+def compare(*, seed: int, max_iterations: int, rows: int = 8) -> Findings:
+    phantom, exact = pulse.pipe_phantom(seed=seed), pulse.pipe_phantom(noise=0)
+    figures = {
+        "figure_6_01": mip_figure({"the phantom": exact.velocity_mm_s}, 1.2),
+        "figure_6_02": components_figure(exact.velocity_mm_s),
+    }
+    table = []
+    for number, (options, paper_steps, paper_error) in list(_TABLE_6_1.items())[:rows]:
+        fit, chosen = (
+            _fit(phantom, options, max_iterations),
+            dict(zip(_OPTIONS, options, strict=True)),
         )
-        velocity = pulse.fit_pulse(phantom.series, phantom.acquisition, settings).velocity_mm_s
-        error = np.linalg.norm(velocity - phantom.velocity_mm_s)
-        rows.append(
-            {
-                "divergence": divergence,
-                "sparsity": sparsity,
-                "error": error,
-                "paper error": published,
-            }
+        error = _error(fit, exact)
+        table.append(
+            {"figure": f"6.{number}"}
+            | {name: "yes" if used else "no" for name, used in chosen.items()}
+            | {"steps": fit.iterations, "paper steps": paper_steps}
+            | {"error": error, "paper error": paper_error}
+            | {"share of first": error / (table[0]["error"] if table else error)}
+            | {"paper share of first": paper_error / _TABLE_6_1[3][2]}
         )
-        figure = plot.projection_figure(velocity, np.eye(4), "speed (mm/s)", top=1.2)
-        figures[f"divergence-{divergence}_sparsity-{sparsity}"] = figure
-    return Findings(figures, {"table_6_1": rows})
+        name = ", ".join(name for name, used in chosen.items() if used) or "no option"
+        figures[f"figure_6_{number:02}"] = mip_figure({name: fit.velocity_mm_s}, 1.2)
+    fast = _fit(
+        pulse.pipe_phantom(top_speed_mm_s=10, seed=seed), (True, False, False), max_iterations
+    )
+    figures["figure_6_05"] = mip_figure({"divergence, ten times as fast": fast.velocity_mm_s}, 12)
+    return Findings(dict(sorted(figures.items())), {"table_6_1": table})

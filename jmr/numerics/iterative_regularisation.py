@@ -2,78 +2,106 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree, Scalar
+import numpy as np
+from jaxtyping import PyTree, Scalar
 
 from jmr.errors import FitError
 from jmr.numerics.adjoints import add_scaled, inner
 from jmr.numerics.nesterov import extrapolate
+from jmr.numerics.shrinkage import shrink
 from jmr.numerics.solution import Solution, Status
 
-_PATIENCE = 10
+Scheme = Literal["landweber", "steepest", "nesterov"]
+_POWER_STEPS = 15
 
 
-def soft_threshold(values: Array, threshold: Any) -> Array:
-    """The proximal map of threshold·|x|."""
-    return jnp.sign(values) * jnp.maximum(jnp.abs(values) - threshold, 0)
+class InverseProblem(eqx.Module):
+    """Minimise ½‖forward(x) − data‖² + Σ shrinkage·|x|^power / power."""
+
+    forward: Callable[[PyTree], PyTree]
+    data: PyTree
+    shrinkage: PyTree = 0.0
+    """One weight, or a tree like x with a weight for each leaf or for each entry."""
+    power: float = eqx.field(static=True, default=1.0)
+    inverse_metric: Callable[[PyTree], PyTree] = eqx.field(default_factory=eqx.nn.Identity)
+    """H⁻¹, where xᵀHx is the square of the norm in which the descent is steepest."""
 
 
-def steepest_descent(
-    forward: Callable[[PyTree], PyTree],
-    data: PyTree,
+def regularised_descent(
+    problem: InverseProblem,
     start: PyTree,
     *,
-    shrinkage: float = 0.0,
+    scheme: Scheme = "nesterov",
     noise_norm: float = 0.0,
+    patience: float = math.inf,
     max_iterations: int,
     on_step: Callable[[int], None] = lambda done: None,
 ) -> Solution[PyTree]:
-    """Minimise ½‖forward(x) − data‖² + shrinkage·‖x‖₁ by accelerated steepest descent.
+    """Landweber's iteration, steepest descent, or steepest descent with Nesterov's momentum.
 
-    Stopping is part of the regularisation. It happens when the residual norm (the history) reaches
-    `noise_norm`, or when the objective has not fallen for some steps; the best point is returned.
+    It stops when the residual norm (the history) reaches `noise_norm`, or has not fallen for
+    `patience` steps; in the second case the point with the least residual is returned.
     """
+    length = _landweber_length(problem, start) if scheme == "landweber" else None
     current = previous = best = start
-    history, least, last_gain, status = [], math.inf, 0, Status.ITERATION_LIMIT
+    history, last_gain = [], 0
     for age in range(max_iterations):
-        residual_norm, objective, following = _steepest_step(
-            forward, data, current, previous, float(age), shrinkage
-        )
-        if not math.isfinite(objective):
+        momentum_age = float(age * (scheme == "nesterov"))
+        residual_norm, following = descent_step(problem, current, previous, momentum_age, length)
+        if not math.isfinite(residual_norm):
             raise FitError(f"The forward model could not be evaluated at step {age + 1}.")
+        least = min(history, default=math.inf)
         history.append(float(residual_norm))
         on_step(age + 1)
-        if objective < least:
-            last_gain = age if objective < (1 - 1e-4) * least else last_gain
-            best, least = current, float(objective)
-        if history[-1] <= noise_norm or age - last_gain >= _PATIENCE:
-            status = Status.CONVERGED
-            break
+        if history[-1] < least:
+            best = current
+            last_gain = age if history[-1] < (1 - 1e-4) * least else last_gain
+        if history[-1] <= noise_norm or age - last_gain >= patience:
+            return Solution(value=best, status=Status.CONVERGED, history=tuple(history))
         current, previous = following, current
-    return Solution(value=best, status=status, history=tuple(history))
+    return Solution(value=current, status=Status.ITERATION_LIMIT, history=tuple(history))
 
 
 @jax.jit
-def _steepest_step(
-    forward: Callable[[PyTree], PyTree],
-    data: PyTree,
-    current: PyTree,
-    previous: PyTree,
-    age: Any,
-    shrinkage: Any,
-) -> tuple[Scalar, Scalar, PyTree]:
+def descent_step(
+    problem: InverseProblem, current: PyTree, previous: PyTree, age: Any, length: Any = None
+) -> tuple[Scalar, PyTree]:
+    """The residual norm where the step starts, and where it ends. No `length` means steepest."""
     ahead = extrapolate(current, previous, age)
-    predicted, derivative = jax.linearize(forward, ahead)
-    residual = add_scaled(data, -1, predicted)
-    (direction,) = jax.linear_transpose(derivative, ahead)(residual)
-    image = derivative(direction)
-    length = inner(direction, direction) / (inner(image, image) + 1e-30)
-    following = jax.tree.map(
-        lambda leaf: soft_threshold(leaf, length * shrinkage), add_scaled(ahead, length, direction)
-    )
-    misfit = inner(residual, residual)
-    size = sum(jnp.abs(leaf).sum() for leaf in jax.tree.leaves(current))
-    return jnp.sqrt(misfit), misfit / 2 + shrinkage * size, following
+    predicted, derivative = jax.linearize(problem.forward, ahead)
+    residual = add_scaled(problem.data, -1, predicted)
+    (gradient,) = jax.linear_transpose(derivative, ahead)(residual)
+    direction = problem.inverse_metric(gradient)
+    if length is None:
+        image = derivative(direction)
+        length = inner(gradient, direction) / (inner(image, image) + 1e-30)
+
+    def shrunk(weight: Any, part: PyTree) -> PyTree:
+        return jax.tree.map(lambda leaf: shrink(leaf, length * weight, problem.power), part)
+
+    following = jax.tree.map(shrunk, problem.shrinkage, add_scaled(ahead, length, direction))
+    return jnp.sqrt(inner(residual, residual)), following
+
+
+def _landweber_length(problem: InverseProblem, start: PyTree) -> Scalar:
+    random = np.random.default_rng(0)
+    probe = jax.tree.map(lambda leaf: random.standard_normal(leaf.shape).astype(leaf.dtype), start)
+    return 0.9 / _square_norm_of_derivative(problem, start, probe)
+
+
+@jax.jit
+def _square_norm_of_derivative(problem: InverseProblem, point: PyTree, probe: PyTree) -> Scalar:
+    _, derivative = jax.linearize(problem.forward, point)
+
+    def power_step(vector: PyTree, _: None) -> tuple[PyTree, Scalar]:
+        (gradient,) = jax.linear_transpose(derivative, point)(derivative(vector))
+        image = problem.inverse_metric(gradient)
+        size = jnp.sqrt(inner(image, image))
+        return jax.tree.map(lambda leaf: leaf / size, image), size
+
+    return jax.lax.scan(power_step, probe, length=_POWER_STEPS)[1][-1]

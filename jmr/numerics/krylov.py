@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Scalar
 from jmr.numerics.adjoints import inner
 
 Operator = Callable[[Array], Array]
+FLOAT32_TOLERANCE = 1e-4
 
 
 def _ratio(numerator: Scalar, denominator: Scalar) -> Scalar:
@@ -16,14 +17,14 @@ def _ratio(numerator: Scalar, denominator: Scalar) -> Scalar:
 
 
 def bicgstab(
-    operator: Operator, target: Float[Array, "*shape"], tolerance: float, max_iterations: int
+    operator: Operator,
+    target: Float[Array, "*shape"],
+    guess: Float[Array, "*shape"],
+    allowed: Scalar,
+    max_iterations: int,
 ) -> Float[Array, "*shape"]:
-    """Solve operator(x) = target for an operator near the identity; NaN if that fails."""
-    # Unit scale keeps the squared norms within the range of float32.
-    scale = jnp.maximum(jnp.abs(target).max(), jnp.finfo(target.dtype).tiny)
-    target = target / scale
-    allowed = tolerance**2 * inner(target, target)
-    shadow = target - operator(target)
+    """Solve operator(x) = target to an `allowed` squared residual; NaN if that fails."""
+    shadow = target - operator(guess)
 
     def unfinished(state: tuple) -> Array:
         _, residual, _, _, iteration = state
@@ -43,18 +44,60 @@ def bicgstab(
         direction = residual + memory * (direction - damping * image)
         return solution, residual, direction, next_overlap, iteration + 1
 
-    start = (target, shadow, shadow, inner(shadow, shadow), 0)
+    start = (guess, shadow, shadow, inner(shadow, shadow), 0)
     solution, residual, *_ = jax.lax.while_loop(unfinished, iterate, start)
-    return jnp.where(inner(residual, residual) <= allowed, scale * solution, jnp.nan)
+    return jnp.where(inner(residual, residual) <= allowed, solution, jnp.nan)
+
+
+def _fixed_point(operator: Operator, target: Array, size: Scalar, allowed: Scalar) -> tuple:
+    """Add the residual to the solution while that halves it. Also says whether that sufficed."""
+
+    def sufficient(size: Array, size_before: Array) -> Array:
+        return size * _ratio(size, size_before) <= allowed  # the next residual, at this rate
+
+    def worthwhile(state: tuple) -> Array:
+        _, size, size_before = state
+        return ~sufficient(size, size_before) & (4 * size < size_before)
+
+    def iterate(state: tuple) -> tuple:
+        solution, size, _ = state
+        residual = jax.lax.optimization_barrier(target - operator(solution))
+        return solution + residual, inner(residual, residual), size
+
+    solution, *sizes = jax.lax.while_loop(worthwhile, iterate, (target, size, 5 * size))
+    return solution, sufficient(*sizes)
 
 
 def solve_near_identity(
-    operator: Operator, target: Float[Array, "*shape"], max_iterations: int = 200
+    operator: Operator,
+    target: Float[Array, "*shape"],
+    max_iterations: int = 200,
+    transposed: Operator | None = None,
 ) -> Float[Array, "*shape"]:
-    """`bicgstab` to nearly the working precision, with derivatives by implicit differentiation."""
-    tolerance = 1e-11 if target.dtype == jnp.float64 else 1e-5
+    """Solve operator(x) = target, with derivatives by implicit differentiation; NaN on failure.
 
-    def solve(apply: Operator, right_side: Array) -> Array:
-        return bicgstab(apply, right_side, tolerance, max_iterations)
+    Fixed-point steps often suffice, and `bicgstab` takes over where they do not. `transposed`
+    stands in for the operator's automatic transpose.
+    """
+    tolerance = 1e-12 if target.dtype == jnp.float64 else FLOAT32_TOLERANCE
 
-    return jax.lax.custom_linear_solve(operator, target, solve, transpose_solve=solve)
+    def solve_scaled(apply: Operator, side: Array) -> Array:
+        size = inner(side, side)
+        allowed = tolerance**2 * size
+        guess, sufficed = _fixed_point(apply, side, size, allowed)
+        return jax.lax.cond(
+            sufficed,
+            lambda x: x,
+            lambda x: bicgstab(apply, side, x, allowed, max_iterations),
+            guess,
+        )
+
+    def solve(apply: Operator, side: Array) -> Array:
+        scale = jnp.abs(side).max()  # unit scale keeps squared norms within the range of float32
+        return jax.lax.cond(
+            scale == 0, lambda x: x, lambda x: scale * solve_scaled(apply, x / scale), side
+        )
+
+    return jax.lax.custom_linear_solve(
+        operator, target, solve, lambda automatic, side: solve(transposed or automatic, side)
+    )

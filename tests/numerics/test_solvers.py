@@ -8,7 +8,6 @@ from jax.tree_util import Partial
 from jmr import FitError
 from jmr.numerics import Status
 from jmr.numerics.batching import bucket, map_blocks, map_threads
-from jmr.numerics.iterative_regularisation import steepest_descent
 from jmr.numerics.krylov import solve_near_identity
 from jmr.numerics.nesterov import accelerated_descent
 from jmr.numerics.quasi_newton import lbfgs
@@ -35,20 +34,6 @@ def test_divergence_is_an_error():
         )
 
 
-def test_shrinkage_of_an_orthogonal_problem_is_the_soft_threshold():
-    data = jnp.array([3.0, -0.2, -1.0])
-    fit = steepest_descent(
-        Partial(lambda x: x), data, jnp.zeros(3), shrinkage=0.5, max_iterations=99
-    )
-    np.testing.assert_allclose(fit.value, [2.5, 0, -0.5], atol=1e-9)
-
-
-def test_steepest_descent_stops_at_the_noise():
-    forward, data = Partial(lambda x: MATRIX @ x), jnp.asarray(MATRIX @ LEAST_SQUARES)
-    fit = steepest_descent(forward, data, jnp.zeros(12), noise_norm=0.1, max_iterations=99)
-    assert fit.history[-1] <= 0.1 < min(fit.history[:-1])
-
-
 def test_lbfgs_follows_rosenbrocks_valley():
     def objective(x):
         return float(scipy.optimize.rosen(np.asarray(x))), jnp.asarray(
@@ -65,6 +50,15 @@ def test_the_krylov_solve_and_its_gradient_match_a_dense_solve():
 
     found = jax.value_and_grad(total, 1)(lambda a, b: solve_near_identity(lambda x: a @ x, b), 0.2)
     np.testing.assert_allclose(found, jax.value_and_grad(total, 1)(jnp.linalg.solve, 0.2))
+
+
+@pytest.mark.parametrize("strength", [0.01, 0.2])
+@pytest.mark.parametrize("scale", [0, 1e-30, 1e30])
+def test_the_krylov_solve_keeps_its_accuracy_in_float32_on_any_scale(strength, scale):
+    matrix = np.eye(12) + strength * MATRIX[:12]
+    operator = Partial(jnp.matmul, jnp.asarray(matrix, jnp.float32))
+    found = solve_near_identity(operator, jnp.asarray(scale * TARGET[:12], jnp.float32))
+    np.testing.assert_allclose(found, scale * np.linalg.solve(matrix, TARGET[:12]), 0, 2e-3 * scale)
 
 
 def test_a_failed_krylov_solve_gives_nan():

@@ -1,0 +1,88 @@
+"""Heartbeats in a pulse recording, and the phase of the heart at any time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+from scipy import ndimage, signal
+
+from jmr.errors import InputError
+
+_BEAT_S = (0.3, 2.0)
+_LOWEST_SAMPLING_HZ = 10
+_IRREGULAR = 1.55
+
+
+@dataclass(frozen=True)
+class PulseRecording:
+    """An oximeter's, ECG's or trigger's trace, which may have gaps of NaN.
+
+    `start_s` is the time of its first sample after the start of the first frame; often negative.
+    """
+
+    values: Float[np.ndarray, " sample"]
+    sampling_hz: float
+    start_s: float = 0.0
+
+    @property
+    def end_s(self) -> float:
+        return self.start_s + len(self.values) / self.sampling_hz
+
+
+def beat_times_s(recording: PulseRecording) -> Float[np.ndarray, " beat"]:
+    """The peaks of the trace, once it is filtered to a band around the heart rate."""
+    rate_hz, known = recording.sampling_hz, np.isfinite(recording.values)
+    if rate_hz < _LOWEST_SAMPLING_HZ:
+        raise InputError(
+            f"The pulse recording is sampled at {rate_hz:g} Hz, too slowly to time a heartbeat. "
+            f"Check SamplingFrequency; it must be at least {_LOWEST_SAMPLING_HZ} Hz."
+        )
+    if known.sum() < 3 * _BEAT_S[1] * rate_hz or not np.ptp(recording.values[known]):
+        raise InputError("The pulse recording is flat or too short. Check its cardiac column.")
+    samples = np.arange(len(known))
+    values = np.interp(samples, samples[known], recording.values[known])
+
+    def band(low_hz: float, high_hz: float) -> np.ndarray:
+        edges_hz = (low_hz, min(high_hz, 0.45 * rate_hz))
+        sections = signal.butter(3, edges_hz, "bandpass", fs=rate_hz, output="sos")
+        return signal.sosfiltfilt(sections, values, padtype="even", padlen=int(3 * rate_hz))
+
+    beat_s = _typical_beat_s(band(0.5, 4), rate_hz)
+    wave = band(0.5 / beat_s, 2.5 / beat_s)
+    peaks, found = signal.find_peaks(wave, distance=0.55 * beat_s * rate_hz, prominence=0)
+    peaks = peaks[(found["prominences"] > 0.25 * np.median(found["prominences"])) & known[peaks]]
+    before, top, after = wave[peaks - 1], wave[peaks], wave[peaks + 1]
+    between = (before - after) / (2 * np.minimum(before - 2 * top + after, -1e-300))
+    return recording.start_s + (peaks + between) / rate_hz
+
+
+def _typical_beat_s(wave: np.ndarray, rate_hz: float) -> float:
+    """The first strong peak of the autocorrelation. A spectrum's highest may be an overtone."""
+    wave = np.clip(wave, *np.quantile(wave, (0.02, 0.98)))  # motion of the sensor
+    wave -= wave.mean()
+    likeness = signal.correlate(wave, wave, method="fft")[len(wave) - 1 :]
+    likeness = likeness[: int(_BEAT_S[1] * rate_hz) + 2] / likeness[0]
+    lags = signal.find_peaks(likeness, height=0.2)[0]
+    lags = lags[lags >= _BEAT_S[0] * rate_hz]
+    if not len(lags):
+        raise InputError(
+            "The pulse recording shows no heartbeat between 30 and 200 a minute. "
+            "Check its cardiac column and its SamplingFrequency."
+        )
+    return float(lags[likeness[lags] > 0.7 * likeness[lags].max()][0] / rate_hz)
+
+
+def cardiac_phase(
+    beats_s: Float[np.ndarray, " beat"], times_s: Float[np.ndarray, "*shape"]
+) -> tuple[Float[np.ndarray, "*shape"], Float[np.ndarray, "*shape"]]:
+    """The phase, which is zero at each beat, and its rate in radians per second.
+
+    The rate is zero where the phase is unknown: beyond the beats, and at missed or extra ones.
+    """
+    lengths_s = np.diff(beats_s)
+    usual_s = ndimage.median_filter(lengths_s, 15, mode="reflect")
+    regular = np.abs(np.log(lengths_s / usual_s)) < np.log(_IRREGULAR)
+    beat = np.clip(np.searchsorted(beats_s, times_s) - 1, 0, len(lengths_s) - 1)
+    rate = 2 * np.pi / lengths_s[beat]
+    known = regular[beat] & (beats_s[0] <= times_s) & (times_s <= beats_s[-1])
+    return (times_s - beats_s[beat]) * rate, rate * known

@@ -1,0 +1,102 @@
+"""The slowness of the pulse along one segment, from the slope of its phase.
+
+Harmonic h of a wave with slowness p is aᵥ·exp(i(α − h·ω·p·s)) at the distance s. The amplitude aᵥ
+is real and free in each voxel, and may be negative: some voxels darken with the pulse.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Complex, Float
+from scipy import special
+
+_FRAMES_PER_BLOCK = 5
+_PARTS = 10
+_LEAST_COHERENCE = 0.5
+_USABLE_OVERTONE = 6.0
+
+
+@dataclass(frozen=True)
+class SegmentSignal:
+    """A segment's voxels. `influence` is what each frame's residual adds to a harmonic."""
+
+    voxel_mm: float
+    distance_mm: Float[np.ndarray, " voxel"]
+    harmonics: Complex[np.ndarray, "voxel harmonic"]
+    variance: Float[np.ndarray, "voxel harmonic"]
+    influence: Complex[np.ndarray, "voxel harmonic frame"]
+
+
+@dataclass(frozen=True)
+class _Slope:
+    radians_per_mm: float
+    errors: np.ndarray
+    """What each block of frames adds to the estimate."""
+    scatter: float
+    """The standard error that the scatter between parts of the segment implies."""
+    coherence: float
+    """The share of the pulsation that follows the fitted phase."""
+
+
+def slowness_s_mm(segment: SegmentSignal, radians_per_s: float) -> tuple[float, float]:
+    """The estimate, and the half-width of its 95 % interval.
+
+    The error is summed over voxels before it is squared, so noise that they share counts in full.
+    If the phase strays further from a straight line than that explains, the interval widens;
+    if it hardly follows one, the interval is infinite.
+    """
+    first = _phase_slope(segment, 0, _coarse_slope(segment))
+    if first.coherence < _LEAST_COHERENCE:
+        return 0.0, np.inf
+    strength = np.mean(np.abs(segment.harmonics) ** 2 / segment.variance, axis=0)
+    slopes = {1: first} | {
+        index + 1: _phase_slope(segment, index, (index + 1) * first.radians_per_mm)
+        for index in range(1, len(strength))
+        if strength[index] > _USABLE_OVERTONE
+    }
+    estimates = np.array([slope.radians_per_mm / order for order, slope in slopes.items()])
+    errors = np.array([slope.errors / order for order, slope in slopes.items()])
+    weights = 1 / np.sum(errors**2, axis=1)
+    weights /= weights.sum()
+    widening = max(1, first.scatter / float(np.linalg.norm(first.errors)))
+    half_width = special.stdtrit(errors.shape[1] - 1, 0.975) * np.linalg.norm(weights @ errors)
+    return float(weights @ estimates) / radians_per_s, float(widening * half_width) / radians_per_s
+
+
+def _coarse_slope(segment: SegmentSignal) -> float:
+    """The best of a grid. Squaring the harmonic removes the sign of its amplitude."""
+    steps = int(5 * np.ptp(segment.distance_mm) / segment.voxel_mm) + 1
+    slopes = np.arange(-steps, steps + 1) / (steps * segment.voxel_mm)  # up to a radian per voxel
+    squares = segment.harmonics[:, 0] ** 2 / segment.variance[:, 0]
+    agreement = np.abs(np.exp(2j * np.outer(slopes, segment.distance_mm)) @ squares)
+    return float(slopes[agreement.argmax()])
+
+
+def _phase_slope(segment: SegmentSignal, index: int, slope: float) -> _Slope:
+    """Maximum likelihood by Newton's steps, in units of each voxel's noise."""
+    deviation = np.sqrt(segment.variance[:, index])
+    harmonic = segment.harmonics[:, index] / deviation
+    power = np.abs(harmonic) ** 2
+    place_mm = segment.distance_mm - np.average(segment.distance_mm, weights=power)
+    information = np.maximum(power - 2, 0.1 * power) @ place_mm**2
+
+    def turn(slope: float) -> np.ndarray:
+        unwind = np.exp(1j * slope * place_mm)
+        return unwind * np.exp(-0.5j * np.angle(np.sum(np.square(harmonic * unwind))))
+
+    for _ in range(8):
+        turned = harmonic * turn(slope)
+        slope -= float((turned.real * turned.imag) @ place_mm / information)
+    turned = harmonic * turn(slope)
+    # Noise and a phase that strays both flatten the likelihood.
+    curvature = max((turned.real**2 - turned.imag**2) @ place_mm**2, 1e-6 * information)
+
+    levers = turned.real * place_mm / curvature * turn(slope) / deviation
+    by_frame = (levers @ segment.influence[:, index]).imag
+    errors = np.add.reduceat(by_frame, np.arange(0, len(by_frame), _FRAMES_PER_BLOCK))
+    part = np.digitize(place_mm, np.linspace(place_mm.min(), place_mm.max(), _PARTS + 1)[1:-1])
+    energy = np.bincount(part, turned.real**2)
+    strays = np.bincount(part, turned.real * turned.imag)[energy > 0] ** 2 / energy[energy > 0]
+    variance = strays.sum() / max(len(strays) - 2, 1) * (turned.real**2 @ place_mm**2)
+    coherence = np.sum(turned.real**2 - turned.imag**2) / np.sum(power - 2)
+    return _Slope(slope, errors, float(np.sqrt(variance) / curvature), float(coherence))
