@@ -9,7 +9,7 @@ from jmr import odf, plot
 def compare(*, seed: int, layout: Any, size: int, snr: float) -> Findings:
     phantom = odf.fibre_phantom(layout=layout, size=size, snr=snr, seed=seed)
     figures, rows = {}, []
-    for penalty in ("l2", "hor", "hor+grad"):
+    for penalty in ("l2", "hor", "hor+grad", "hor+iso"):
         fit = odf.fit_odf(
             phantom.series,
             phantom.b_values,

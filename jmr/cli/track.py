@@ -71,8 +71,8 @@ def analyse(inputs: list[Path], options: TrackOptions, run: "Run") -> Outcome:
             f"the trilinearly interpolated ODF within {options.angle_deg:g}° of the last step "
             "(Algorithm 6.1 in C. Rügge, Spatial Coherence Enhancing Reconstructions for High "
             "Angular Resolution Diffusion MRI, doctoral thesis, Göttingen, 2015). They ended on "
-            f"leaving the mask or where that value fell below {options.cutoff:g} of the median "
-            "peak amplitude"
+            f"leaving the mask or where that value fell below {options.cutoff:g} of the 95th "
+            "percentile of the peak amplitudes"
             + (f" or the GFA below {options.min_gfa:g}" if options.min_gfa else "")
             + f". They were cut at {options.max_length_mm:g} mm, and those shorter than "
             f"{options.min_length_mm:g} mm were dropped."

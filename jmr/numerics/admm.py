@@ -16,14 +16,17 @@ _RELAXATION = 1.9  # converges below 2
 
 
 class Splitting(eqx.Module):
-    """With ρ the weight that ties the samples to their copy, and M = (Q + ρHHᵀ)⁻¹."""
+    """With ρ the weight that ties the samples to their copy, and M = (Q + ρHHᵀ)⁻¹.
 
-    untied: Float[Array, "row unknown"]
-    """bM"""
-    samples: Float[Array, "unknown sample"]
-    """H"""
-    pull: Float[Array, "sample unknown"]
-    """ρHᵀM"""
+    The problem's rows run along the last axis here, which is faster.
+    """
+
+    untied: Float[Array, "unknown row"]
+    """Mb"""
+    samples: Float[Array, "sample unknown"]
+    """Hᵀ"""
+    pull: Float[Array, "unknown sample"]
+    """ρMH"""
     firmness: Scalar
     """σ/(σ + ρ)"""
 
@@ -33,8 +36,8 @@ def admm_step(splitting: Splitting, state: tuple) -> tuple:
     """The state is the estimate, and the copy of its samples plus their scaled multipliers."""
     _, shifted = state
     multipliers = splitting.firmness * jnp.minimum(shifted, 0)
-    estimate = splitting.untied + product(shifted - 2 * multipliers, splitting.pull)
-    mismatch = product(estimate, splitting.samples) + multipliers - shifted
+    estimate = splitting.untied + product(splitting.pull, shifted - 2 * multipliers)
+    mismatch = product(splitting.samples, estimate) + multipliers - shifted
     return estimate, shifted + _RELAXATION * mismatch
 
 
@@ -42,20 +45,23 @@ def admm(problem: ConeQuadratic, tie_weight: float, stopping: Stopping) -> Solut
     """`tie_weight` sets only the speed; it is best between the least and the greatest curvature."""
     if problem.couplings:
         raise ValueError("ADMM solves each row alone.")
-    inverse, samples = problem.shared_inverse(tie_weight), np.asarray(problem.samples)
-    untied = np.asarray(problem.target) @ inverse.astype(np.float32)
-    pull = single(tie_weight * samples.T @ inverse)
+    inverse, target = problem.shared_inverse(tie_weight), np.asarray(problem.target)
+    samples = single(np.asarray(problem.samples).T)
+    pull = single(tie_weight * inverse @ np.asarray(problem.samples))
     firmness = single(1 / (1 + tie_weight / float(problem.negativity_weight)))
 
     def block(first: int) -> tuple[Splitting, tuple]:
-        own = single(pad_to(untied[first : first + _BLOCK_ROWS], _BLOCK_ROWS))
-        return Splitting(own, problem.samples, pull, firmness), _first_state(own, problem.samples)
+        own = pad_to(target[first : first + _BLOCK_ROWS], _BLOCK_ROWS)
+        untied, state = _start(inverse.astype(np.float32), own, samples)
+        return Splitting(untied, samples, pull, firmness), state
 
-    fit = iterate(admm_step, list(map(block, range(0, len(untied), _BLOCK_ROWS))), **vars(stopping))
-    value = np.concatenate(fit.value)[: len(untied)]
+    blocks = list(map(block, range(0, len(target), _BLOCK_ROWS)))
+    fit = iterate(admm_step, blocks, **vars(stopping), watched=1)
+    value = np.concatenate([np.asarray(part).T for part in fit.value])[: len(target)]
     return Solution(value=value, status=fit.status, history=fit.history)
 
 
 @jax.jit
-def _first_state(untied: Array, samples: Array) -> tuple[Array, Array]:
-    return jnp.zeros_like(untied), product(untied, samples)
+def _start(inverse: Array, target: Array, samples: Array) -> tuple[Array, tuple]:
+    untied = product(inverse, target.T)
+    return untied, (jnp.zeros_like(untied), product(samples, untied))

@@ -16,7 +16,6 @@ from jmr.numerics.batching import map_threads
 from jmr.numerics.solution import Solution, Status
 
 _STEPS_PER_CHECK = 10
-_STEPS_WATCHED = 4
 
 Step = Callable[[PyTree, tuple], tuple]
 """From an operator and a state, whose first entry is the estimate, to the next state."""
@@ -29,11 +28,13 @@ def iterate(
     tolerance: float,
     max_iterations: int,
     on_step: Callable[[int], None] = lambda done: None,
+    watched: int = 4,
 ) -> Solution[list[Array]]:
     """Advance independent blocks, each an operator and a state, which is used up.
 
-    The history is each step's change relative to the estimate, and `tolerance` bounds it. All
-    blocks stop together, so the result does not depend on how the problem was cut.
+    The history is each step's change relative to the estimate, and `tolerance` bounds it for the
+    last `watched` steps, since momentum passes through slow turns. All blocks stop together, so
+    the result does not depend on how the problem was cut.
     """
     operators, states = zip(*blocks, strict=True)
     history: list[float] = []
@@ -52,7 +53,7 @@ def iterate(
             raise FitError(f"The solver diverged within {len(history) + len(sizes)} steps.")
         history += np.sqrt(changes / (sizes + 1e-30)).tolist()
         on_step(len(history))
-        if _settled(history[-_STEPS_WATCHED:], tolerance):
+        if len(history) >= watched and _settled(history[-watched:], tolerance):
             status = Status.CONVERGED
     return Solution(value=[state[0] for state in states], status=status, history=tuple(history))
 
@@ -60,7 +61,7 @@ def iterate(
 def _settled(changes: list[float], tolerance: float) -> bool:
     """Small steps are no sign of the end while momentum still makes them grow."""
     growing = changes[-1] > 1.1 * changes[0] + 1e-3 * tolerance
-    return len(changes) == _STEPS_WATCHED and max(changes) < tolerance and not growing
+    return max(changes) < tolerance and not growing
 
 
 @functools.partial(jax.jit, static_argnums=0, donate_argnums=2)

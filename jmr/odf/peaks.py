@@ -13,6 +13,7 @@ from jmr.numerics.small_systems import near_argmax
 from jmr.odf.harmonics import lmax_of, spherical_harmonics
 from jmr.odf.sphere import hemisphere
 
+_SYMMETRIC = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
 _LONGEST_STEP_RAD = 0.15
 _SAME_PEAK_COSINE = np.cos(np.deg2rad(10)).item()
 
@@ -34,17 +35,17 @@ def _exponents(degree: int) -> np.ndarray:
 
 
 @functools.cache
-def _hessian_table(lmax: int) -> Float[np.ndarray, "3 3 monomial harmonic"]:
+def _hessian_table(lmax: int) -> Float[np.ndarray, "6 monomial harmonic"]:
     """On the sphere an ODF is a homogeneous polynomial of degree lmax; these give its Hessian."""
     points, exponents = hemisphere(7), _exponents(lmax)
     monomials = np.prod(points[:, None] ** exponents, axis=-1)
     polynomial = np.linalg.lstsq(monomials, spherical_harmonics(points, lmax))[0]
     steps = np.eye(3, dtype=int)
-    table = np.zeros((3, 3, len(lower := _exponents(lmax - 2)), polynomial.shape[1]))
-    for i, j in itertools.product(range(3), repeat=2):
+    table = np.zeros((6, len(lower := _exponents(lmax - 2)), polynomial.shape[1]))
+    for entry, (i, j) in enumerate(itertools.combinations_with_replacement(range(3), 2)):
         raised = lower + steps[i] + steps[j]
         source = (raised[:, None] == exponents).all(axis=-1).argmax(axis=1)
-        table[i, j] = (raised[:, i] * (raised[:, j] - (i == j)))[:, None] * polynomial[source]
+        table[entry] = (raised[:, i] * (raised[:, j] - (i == j)))[:, None] * polynomial[source]
     return table.astype(np.float32)
 
 
@@ -59,7 +60,7 @@ def _peaks(odf: Float[Array, "voxel harmonic"], count: int, relative_threshold: 
     local = jnp.where(amplitude > highest_beside, amplitude, 0)
     # One spare, because two grid maxima on a ridge may climb to the same peak.
     height, best = _largest(local, count + 1)
-    hessians = jnp.tensordot(_hessian_table(lmax), odf, (3, 1), precision="highest")
+    hessians = jnp.tensordot(_hessian_table(lmax), odf, (2, 1), precision="highest")
     start = (jnp.asarray(grid.T)[:, best], height)
     direction, value = jax.lax.fori_loop(0, 5, lambda _, at: _climb(hessians, at[0], lmax), start)
 
@@ -82,14 +83,13 @@ def _largest(values: Float[Array, "n voxel"], count: int) -> tuple[Array, Array]
 
 
 def _climb(
-    hessians: Float[Array, "3 3 monomial voxel"], direction: Float[Array, "3 peak voxel"], lmax: int
+    hessians: Float[Array, "6 monomial voxel"], direction: Float[Array, "3 peak voxel"], lmax: int
 ) -> tuple[Float[Array, "3 peak voxel"], Float[Array, "peak voxel"]]:
     """One Newton step on the sphere, and the amplitude before it."""
     x, y, z = direction
-    powers = jnp.stack([direction**degree for degree in range(lmax - 1)], axis=1)
-    a, b, c = _exponents(lmax - 2).T
-    monomials = powers[0, a] * powers[1, b] * powers[2, c]
-    hessian = (hessians[:, :, :, None] * monomials[None, None]).sum(axis=2)
+    monomials = [(x**a * y**b * z**c)[None] for a, b, c in _exponents(lmax - 2).tolist()]
+    entries = sum(hessians[:, index, None] * value for index, value in enumerate(monomials))
+    hessian = jax.lax.optimization_barrier(entries)[_SYMMETRIC]
 
     def form(left: Array, right: Array) -> Array:
         return (left[:, None] * hessian * right[None]).sum(axis=(0, 1))

@@ -147,6 +147,7 @@ def _tracker(
         raise InputError("No coefficient is negative, so this is no ODF. Run jmr odf on the scan.")
     odf /= np.abs(odf).max()
     coarse = spherical_harmonics(hemisphere(4), lmax).astype(np.float32)
+    strong_fibre = float(np.quantile((odf @ coarse.T).max(axis=1), 0.95))
     rows = np.zeros(usable.shape, np.int32)
     rows[usable] = 1 + np.arange(len(odf))
     directions = hemisphere(_SUBDIVISIONS)
@@ -158,9 +159,7 @@ def _tracker(
         harmonics=single(spherical_harmonics(directions, lmax)),
         step_mm=single(settings.step_mm or float(np.linalg.norm(affine[:3, :3], axis=0).min()) / 2),
         least_cosine=single(float(np.cos(np.deg2rad(settings.angle_deg)))),
-        least_amplitude=single(
-            max(settings.cutoff * float(np.median((odf @ coarse.T).max(axis=1))), 1e-9)
-        ),
+        least_amplitude=single(max(settings.cutoff * strong_fibre, 1e-9)),
         least_gfa=single(settings.min_gfa),
     )
 

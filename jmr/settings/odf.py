@@ -147,8 +147,9 @@ class TrackSettings(Settings):
     """Length of a step, in millimetres. By default, half the smallest voxel size."""
     angle_deg: Annotated[float, Bounds(at_least=5, at_most=85)] = 25.0
     """Sharpest turn per step, in degrees."""
-    cutoff: Annotated[float, NON_NEGATIVE] = 0.2
-    """Stop where the ODF ahead is below this share of the mask's median largest amplitude."""
+    cutoff: Annotated[float, NON_NEGATIVE] = 0.15
+    """Stop where the ODF ahead is below this share of a strong fibre's amplitude: the peak that a
+    twentieth of the voxels exceed."""
     min_gfa: Annotated[float, Bounds(at_least=0, at_most=1)] = 0.0
     """Stop where the GFA is below this."""
     min_length_mm: Annotated[float, NON_NEGATIVE] = 10.0

@@ -1,0 +1,68 @@
+"""MRtrix's and DIPY's deconvolutions, each with the response that its own tools estimate."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from experiments.benchmarks.harness import Bench, UnavailableError
+from jmr import io, odf
+
+MRTRIX_FLAGS = ("-nthreads", 2, "-force", "-quiet")
+
+
+def write_scan(folder: Path, series: np.ndarray, scan: Any) -> tuple[Path, Path, Path]:
+    """The series, and the MRtrix table and mask of something shaped like a `FibrePhantom`."""
+    paths = folder / "dwi.nii", folder / "grad.b", folder / "mask.nii"
+    grid = io.Grid(series.shape[:3], scan.affine)
+    io.write_image(paths[0], series, grid)
+    np.savetxt(paths[1], np.column_stack([scan.directions, scan.b_values]))
+    io.write_image(paths[2], np.resize(scan.mask, grid.shape), grid)
+    return paths
+
+
+def mrtrix_csd(bench: Bench, scan: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The FOD to order 8, and the response."""
+    dwi, table, mask = write_scan(bench.scratch, scan.series, scan)
+    response, fod = bench.scratch / "response.txt", bench.scratch / "fod.nii"
+    common, voxels = ("-grad", table, "-mask", mask, *MRTRIX_FLAGS), int(scan.mask.sum())
+    # Its defaults count on a whole brain: they would take crossings for single fibres here.
+    counts = ("-number", min(300, voxels // 7), "-iter_voxels", min(3000, voxels))
+    scratch = ("-scratch", bench.scratch)
+    bench.process("dwi2response", "tournier", dwi, response, *counts, *scratch, *common)
+    bench.process("dwi2fod", "csd", dwi, response, fod, "-lmax", 8, *common)
+    return io.read_image(fod).data, io.read_response(response)
+
+
+def dipy_fods(scan: odf.FibrePhantom, rumba_iterations: int = 600) -> dict[str, np.ndarray]:
+    """CSD, and RUMBA-SD with total variation, in our harmonics to order 8."""
+    try:
+        from dipy.core.gradients import gradient_table
+        from dipy.data import default_sphere
+        from dipy.reconst import csdeconv, dti, rumba
+    except ImportError:
+        raise UnavailableError("needs DIPY") from None
+
+    table = gradient_table(scan.b_values, bvecs=scan.directions)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        tensors: Any = dti.TensorModel(table).fit(scan.series, mask=scan.mask)
+        fibres = tensors.fa > np.quantile(tensors.fa[scan.mask], 6 / 7)
+        response, _ = csdeconv.response_from_mask_ssst(table, scan.series, fibres)
+        models: dict[str, Any] = {
+            "DIPY's CSD": csdeconv.ConstrainedSphericalDeconvModel(table, response),
+            "RUMBA-SD with TV": rumba.RumbaSDModel(
+                table,
+                wm_response=response[0],
+                n_iter=rumba_iterations,
+                voxelwise=False,
+                use_tv=True,
+                sphere=default_sphere,
+            ),
+        }
+        expansion = np.linalg.pinv(odf.spherical_harmonics(default_sphere.vertices, 8)).T
+        return {
+            name: model.fit(scan.series, mask=scan.mask).odf(sphere=default_sphere) @ expansion
+            for name, model in models.items()
+        }
