@@ -70,14 +70,15 @@ def _read_samples(path: Path, names: list[str]) -> np.ndarray:
         (number, [cell.lower().replace("n/a", "nan") for cell in cells])
         for number, cells in content_lines(path, _KIND)
     ]
+    # Rows carry no times, so one that is missing would shift all that follow.
+    for expected, (number, _) in enumerate(lines, start=1):
+        if number != expected:
+            raise InputError(
+                f"Line {expected} of the {_KIND} {path} holds no sample. "
+                "Delete it, or write n/a in each column if a sample is missing there."
+            )
     if lines[0][1] == names and len(lines) > 1:  # BIDS allows no header, but this one is harmless
         del lines[0]
-    # Rows carry no times, so one that is missing would shift all that follow.
-    if len(gaps := np.flatnonzero(np.diff([number for number, _ in lines]) > 1)):
-        raise InputError(
-            f"Line {lines[gaps[0]][0] + 1} of the {_KIND} {path} holds no sample. "
-            "Delete it, or write n/a in each column if a sample is missing there."
-        )
     samples = parse_rows(lines, f"{_KIND} {path}", allow_nan=True)
     if samples.shape[1] != len(names):
         raise InputError(
