@@ -124,12 +124,12 @@ def _range_figure(table: Table) -> Figure:
     figure = Figure(figsize=(6.4, 5.2), layout="constrained")
     axes, speeds = figure.subplots(), [row["true (mm/s)"] for row in table]
     axes.loglog(*2 * [(min(speeds), max(speeds))], color="0.7", linewidth=1, label="truth")
-    for method in dict.fromkeys(row["method"] for row in table):
+    for method, marker in zip(dict.fromkeys(row["method"] for row in table), "os^vD", strict=True):
         rows = [row for row in table if row["method"] == method]
         points = np.array([(r["true (mm/s)"], r.get("estimated (mm/s)") or np.nan) for r in rows])
-        (line,) = axes.plot(*points.T, "o-", markerfacecolor="white", linewidth=1, label=method)
+        (line,) = axes.plot(*points.T, marker=marker, fillstyle="none", linewidth=1, label=method)
         trusted = [row["verdict"] == "quantitative" for row in rows]
-        axes.plot(*points[trusted].T, "o", color=line.get_color())
+        axes.plot(*points[trusted].T, marker, color=line.get_color())
     axes.set(xlabel="true speed (mm/s)", ylabel="estimated speed (mm/s)")
     axes.set_ylim(bottom=min(speeds) / 100)
     axes.legend(frameon=False, title="filled: called quantitative")

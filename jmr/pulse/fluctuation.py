@@ -22,7 +22,8 @@ def noise_deviation(curves: Float[np.ndarray, "voxel frame"]) -> float:
     if not len(curves):
         return 0.0
     order = min(curves.shape[1] - 1, 4)
-    typical = float(np.median(np.abs(np.diff(curves, order, axis=1))))
+    sizes = np.abs(np.diff(curves, order, axis=1))
+    typical = float(np.median(sizes) or sizes.mean())  # whole numbers can hide faint noise
     return typical / (_MEDIAN_OF_ABSOLUTE_NORMAL * math.sqrt(math.comb(2 * order, order)))
 
 

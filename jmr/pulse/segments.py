@@ -65,8 +65,7 @@ def trace_course(segment: Bool[np.ndarray, "x y z"], size_mm: Float[np.ndarray, 
         length_mm = np.ptp(distance_mm)
         degree = int(min(1 + length_mm / (_VOXELS_PER_BEND * size_mm.mean()), 20))
         place = 2 * (distance_mm - distance_mm.min()) / length_mm - 1
-        terms = np.linalg.lstsq(chebyshev.chebvander(place, degree), points_mm)[0]
-        curve_mm = chebyshev.chebvander(np.linspace(-1, 1, 400), degree) @ terms
+        curve_mm = _plainest_curve(place, points_mm, degree)
         steps_mm = np.gradient(curve_mm, axis=0)
         lengths_mm = np.linalg.norm(steps_mm, axis=1)
         nearest = spatial.KDTree(curve_mm).query(points_mm)[1]
@@ -74,6 +73,15 @@ def trace_course(segment: Bool[np.ndarray, "x y z"], size_mm: Float[np.ndarray, 
         beyond_mm = np.sum((points_mm - curve_mm[nearest]) * tangent, axis=1)
         distance_mm = np.cumsum(lengths_mm)[nearest] + beyond_mm
     return Course(distance_mm - distance_mm.min(), tangent)
+
+
+def _plainest_curve(place: np.ndarray, points: np.ndarray, most_degree: int) -> np.ndarray:
+    """Samples of the polynomial of least degree that fits about as well as any."""
+    bases = [chebyshev.chebvander(place, degree) for degree in range(1, most_degree + 1)]
+    terms = [np.linalg.lstsq(basis, points)[0] for basis in bases]
+    misfits = np.array([np.mean((b @ t - points) ** 2) for b, t in zip(bases, terms, strict=True)])
+    chosen = terms[np.argmax(misfits <= 1.1 * misfits[-1] + 1e-9)]
+    return chebyshev.chebvander(np.linspace(-1, 1, 400), len(chosen) - 1) @ chosen
 
 
 def _graph(region: np.ndarray, size: np.ndarray) -> sparse.csr_array:
