@@ -1,23 +1,44 @@
-"""Figure 1."""
+"""Figure 1: a blob under constant velocity and diffusivity, from the analytic solution."""
 
 import numpy as np
 
-from experiments.findings import Findings, relative_error
+from experiments.findings import Findings
 from jmr import perfusion, plot
 
+_VELOCITY_MM_S, _DIFFUSIVITY_MM2_S = np.array([0.5, 0.3]), 0.1
 
-def recover(*, seed: int, size: int, frames: int) -> Findings:
-    phantom = perfusion.tracer_phantom(shape=(size, size, 1), frames=frames, seed=seed)
-    fit = perfusion.fit_perfusion(phantom.series, phantom.frame_time_s)
-    inner = 2 * (slice(4, -4),)
-    row = {
-        "velocity error": relative_error(fit.velocity_mm_s[inner], phantom.velocity_mm_s[inner]),
-        "diffusivity error": relative_error(
-            fit.diffusivity_mm2_s[inner], phantom.diffusivity_mm2_s[inner]
-        ),
-    }
-    layers = [
-        plot.Layer(np.linalg.norm(fields.velocity_mm_s, axis=-1), f"{name} speed (mm/s)", (0, 0.6))
-        for name, fields in (("true", phantom), ("fitted", fit))
+
+def recover(*, seed: int, size: int, frames: int, piano_iterations: int) -> Findings:
+    time_s = np.arange(frames)
+    offset_mm = (
+        np.indices((size, size))[..., None]
+        - size / 3
+        - _VELOCITY_MM_S[:, None, None, None] * time_s
+    )
+    variance_mm2 = (size / 12) ** 2 + 2 * _DIFFUSIVITY_MM2_S * time_s
+    series = (np.exp(-np.square(offset_mm).sum(axis=0) / (2 * variance_mm2)) / variance_mm2)[
+        :, :, None
     ]
-    return Findings({"speed": plot.map_figure(layers, np.eye(4))}, {"errors": [row]})
+    series /= series.max()
+    visited, rows, shown = series.mean(axis=-1) > 0.15, [], {"measured": series}
+    for settings in (
+        perfusion.PerfusionSettings(),
+        perfusion.PerfusionSettings(method="piano", max_iterations=piano_iterations),
+    ):
+        fit = perfusion.fit_perfusion(series, 1.0, settings, seed=seed)
+        shown[settings.method] = fit.predicted
+        rows.append(
+            {
+                "method": settings.method,
+                "velocity on the path (mm/s)": fit.velocity_mm_s[visited, :2].mean(axis=0),
+                "true velocity": _VELOCITY_MM_S,
+                "diffusivity on the path (mm²/s)": fit.diffusivity_mm2_s[visited].mean(),
+                "true diffusivity": _DIFFUSIVITY_MM2_S,
+            }
+        )
+    layers = [
+        plot.Layer(values[..., frame] + 1e-9, f"{name}, t = {frame} s", (0, 1))
+        for name, values in shown.items()
+        for frame in (0, frames // 2, frames - 1)
+    ]
+    return Findings({"figure_1": plot.map_figure(layers, np.eye(4))}, {"fields": rows})

@@ -12,14 +12,14 @@ from typing import Annotated, Any, get_args
 from cyclopts import App, CycloptsError, Parameter
 
 import jmr
-from jmr.cli import demo, mrf, myelin, odf, perfusion, phantom, pulse
+from jmr.cli import demo, mrf, myelin, odf, perfusion, phantom, pulse, track
 from jmr.cli.command import Command, RunOptions
 from jmr.errors import FitError, InputError
 from jmr.settings.base import option_name
 
 COMMANDS = {
     module.COMMAND.name: module.COMMAND
-    for module in (myelin, mrf, odf, pulse, perfusion, phantom, demo)
+    for module in (myelin, mrf, odf, track, pulse, perfusion, phantom, demo)
 }
 
 

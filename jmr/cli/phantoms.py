@@ -172,4 +172,33 @@ def _perfusion(seed: int) -> SimulatedScan:
     )
 
 
-PHANTOMS = {"myelin": _myelin, "mrf": _mrf, "odf": _odf, "pulse": _pulse, "perfusion": _perfusion}
+def _stroke(seed: int) -> SimulatedScan:
+    phantom = perfusion.stroke_phantom(seed=seed)
+    return SimulatedScan(
+        description="A DSC scan with a slow, poorly perfused lesion: 45 frames, 1 s apart.",
+        command="perfusion",
+        file_name="dsc.nii.gz",
+        series=phantom.series,
+        grid=io.Grid(phantom.mask.shape, phantom.affine),
+        mask=phantom.mask,
+        text_files={"dsc.json": _sidecar(RepetitionTime=1.0)},
+        frame_time_s=1.0,
+        options={"signal": "dsc", "lesion": "truth_lesion.nii.gz"},
+        truth={
+            "CBF": phantom.cbf_ml_100ml_min,
+            "CBV": phantom.cbv_ml_100ml,
+            "lesion": phantom.lesion,
+        },
+        compared="CBF",
+        layer=lambda cbf, which: plot.Layer(cbf, f"{which} CBF (ml/100 ml/min)", (0, 90)),
+    )
+
+
+PHANTOMS = {
+    "stroke": _stroke,
+    "myelin": _myelin,
+    "mrf": _mrf,
+    "odf": _odf,
+    "pulse": _pulse,
+    "perfusion": _perfusion,
+}

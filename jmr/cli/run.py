@@ -1,6 +1,7 @@
 """The course of every command: check the destination, analyse, and write the result whole."""
 
 import contextlib
+import hashlib
 import importlib.metadata
 import platform
 import shlex
@@ -18,9 +19,10 @@ import jmr
 from jmr.cli.command import Command, Outcome, RunOptions
 from jmr.cli.configuration import format_settings
 from jmr.cli.progress import progress_bar
-from jmr.cli.runtime import compile_seconds_since, on_device
+from jmr.cli.runtime import cache_root, compile_seconds_since, on_device
 from jmr.errors import FitError, InputError, JmrWarning, warn
 from jmr.io import Image, read_mask, write_image
+from jmr.io.checkpoints import CheckpointFile
 from jmr.io.files import recording_inputs, sha256
 from jmr.io.results import check_destination, published_path, result_folder, write_record
 from jmr.numerics import Progress
@@ -36,11 +38,13 @@ _RECORDED_PACKAGES = ("jax", "jaxlib", "numpy", "scipy", "optax", "equinox", "ni
 class Run:
     """What a command's `analyse` may use."""
 
+    command: Command
     options: RunOptions
     progress: Progress
     folder: Path
     """The unfinished result folder."""
     opened: list[Path]
+    checkpoints: list[CheckpointFile] = field(default_factory=list)
     seconds: dict[str, float] = field(default_factory=lambda: {"compile": 0.0, "solve": 0.0})
 
     def mask(self, path: Path | None, image: Image, volumes: Any = slice(None)) -> np.ndarray:
@@ -65,6 +69,21 @@ class Run:
         self.seconds["compile"] += compiling
         self.seconds["solve"] += time.time() - start - compiling
 
+    def checkpoint(self) -> CheckpointFile:
+        """Where a fit of these inputs with these settings saves its state, until it is written."""
+        settings = format_settings(self.command, [], self.options)
+        identity = repr((jmr.__version__, settings, [sha256(path) for path in self.opened]))
+        name = hashlib.sha256(identity.encode(errors="replace")).hexdigest()[:32]
+        self.checkpoints.append(CheckpointFile(cache_root() / "checkpoints" / f"{name}.npz"))
+        return self.checkpoints[-1]
+
+    def resumed(self, checkpoint: CheckpointFile) -> dict[str, np.ndarray] | None:
+        if (state := checkpoint.load()) is not None:
+            warn(
+                "The fit carried on from an interrupted run, so it may differ slightly from a whole one."
+            )
+        return state
+
     def check_inputs_survive(self) -> None:
         assert self.options.output is not None
         check_destination(self.options.output, self.options.force, self.opened)
@@ -87,7 +106,11 @@ def run_command(
         notes = stack.enter_context(_collected_warnings())
         opened = stack.enter_context(recording_inputs())
         run = Run(
-            options, progress or stack.enter_context(progress_bar(options.quiet)), folder, opened
+            command,
+            options,
+            progress or stack.enter_context(progress_bar(options.quiet)),
+            folder,
+            opened,
         )
         outcome = command.analyse(inputs, options, run)
         run.check_inputs_survive()
@@ -113,6 +136,8 @@ def run_command(
         seconds = run.seconds | {"total": time.perf_counter() - started}
         record["seconds"] = {name: round(value, 3) for name, value in seconds.items()}
         write_record(folder, record)
+    for checkpoint in run.checkpoints:
+        checkpoint.remove()
     if speaks:
         for note in notes:
             print(f"jmr: warning: {note}", file=sys.stderr)

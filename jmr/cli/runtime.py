@@ -46,14 +46,17 @@ def compile_seconds_since(start: float) -> float:
     return total
 
 
+def cache_root() -> Path:
+    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111, never raises
+    return Path(os.environ.get("JMR_CACHE_DIR") or Path(user_cache) / "jmr")
+
+
 def cache_folder() -> Path:
-    """`JMR_CACHE_DIR`, or the user's cache. Nodes with unlike processors must not share code."""
-    user_cache = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+    """For compiled programs. Nodes with unlike processors must not share them."""
     processor = platform.machine() + platform.processor()
     with contextlib.suppress(OSError, TypeError):
         processor += re.search(r"(flags|Features).*", Path("/proc/cpuinfo").read_text())[0]  # pyright: ignore[reportOptionalSubscript]
-    root = Path(os.environ.get("JMR_CACHE_DIR") or Path(user_cache) / "jmr")
-    return root / f"xla-{hashlib.sha256(processor.encode()).hexdigest()[:8]}"
+    return cache_root() / f"xla-{hashlib.sha256(processor.encode()).hexdigest()[:8]}"
 
 
 @functools.cache

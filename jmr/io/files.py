@@ -5,8 +5,9 @@ import contextlib
 import gzip
 import hashlib
 import math
+import numbers
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextvars import ContextVar
 from pathlib import Path
 
@@ -22,6 +23,7 @@ _MARKED_ENCODINGS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_IMAGE_SUFFIX = re.compile(r"(?i)\.((nii|hdr|img)(\.gz)?|npy|npz|mat)$")
 _opened: ContextVar[list[Path] | None] = ContextVar("opened", default=None)
 
 
@@ -68,9 +70,13 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         ) from error
 
 
+def is_image(path: str | Path) -> bool:
+    return _IMAGE_SUFFIX.search(str(path)) is not None
+
+
 def beside(image: str | Path, suffix: str) -> Path | None:
     """The file with an image's name and another suffix, if there is one."""
-    stem = re.sub(r"(?i)\.(nii|hdr|img)(\.gz)?$", "", str(image))
+    stem = _IMAGE_SUFFIX.sub("", str(image))
     candidates = (Path(stem + spelling) for spelling in (suffix, suffix.upper()))
     # A dangling link counts: its data is missing, which is not the same as having none.
     return next((path for path in candidates if path.exists() or path.is_symlink()), None)
@@ -176,7 +182,15 @@ def format_table(rows: np.ndarray) -> str:
     return "".join(" ".join(f"{value:.9g}" for value in row) + "\n" for row in np.atleast_2d(rows))
 
 
-def format_tsv(columns: dict[str, np.ndarray]) -> str:
-    """A table of numbers under a header line."""
-    rows = ([f"{value:.7g}" for value in row] for row in zip(*columns.values(), strict=True))
-    return "".join("\t".join(cells) + "\n" for cells in (list(columns), *rows))
+def format_tsv(columns: Mapping[str, Iterable]) -> str:
+    """A table under a header line."""
+    rows = (map(_tsv_cell, row) for row in (list(columns), *zip(*columns.values(), strict=True)))
+    return "".join("\t".join(cells) + "\n" for cells in rows)
+
+
+def _tsv_cell(value: object) -> str:
+    """Text can neither break out of its cell nor be run as a spreadsheet's formula."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        return str(value) if isinstance(value, numbers.Integral) else f"{value:.7g}"
+    text = "n/a" if value is None else " ".join(str(value).split())
+    return f"'{text}" if text.startswith(("=", "+", "-", "@", '"')) else text

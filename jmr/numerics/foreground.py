@@ -28,12 +28,16 @@ def foreground(intensity: Float[np.ndarray, "x y z"]) -> Bool[np.ndarray, "x y z
     # Clipping stops a few very bright voxels from forming the bright class alone.
     clipped = np.minimum(intensity, np.quantile(intensity[intensity > 0], 0.995))
     bright = np.median(clipped[clipped >= min(otsu_threshold(clipped), clipped.max())])
-    labels, _ = ndimage.label(intensity > _LEVEL_BELOW_BRIGHT * bright, np.ones((3, 3, 3)))  # pyright: ignore[reportGeneralTypeIssues]
-    sizes = np.bincount(labels.ravel())
-    sizes[0] = 0
-    found = (sizes >= _SMALLEST_PART * sizes.max())[labels]
+    found = largest_part(intensity > _LEVEL_BELOW_BRIGHT * bright, _SMALLEST_PART)
     return np.reshape(ndimage.binary_fill_holes(found.squeeze()), intensity.shape)  # pyright: ignore[reportCallIssue, reportArgumentType]
 
 
 def dilated(mask: Bool[np.ndarray, "x y z"], voxels: int) -> Bool[np.ndarray, "x y z"]:
     return np.asarray(ndimage.binary_dilation(mask, iterations=voxels))
+
+
+def largest_part(mask: Bool[np.ndarray, "x y z"], share: float = 1.0) -> Bool[np.ndarray, "x y z"]:
+    """The connected parts that have at least `share` of the largest one's voxels."""
+    labels, _ = ndimage.label(mask, np.ones((3, 3, 3)))  # pyright: ignore[reportGeneralTypeIssues]
+    sizes = np.bincount(labels.ravel(), mask.ravel())
+    return mask & (sizes >= share * sizes.max())[labels]

@@ -12,7 +12,6 @@ from jmr.numerics.batching import bucket, core_count, map_threads, pad_to, wides
 from jmr.numerics.lawson_hanson import lawson_hanson
 
 _BLOCK = 2048
-_FIRST_CAPACITY = 8
 _NEGLIGIBLE_SINGULAR_VALUE = 1e-9
 
 
@@ -79,7 +78,7 @@ def nnls(
         weights.data /= column_norms[own][weights.indices]
         return weights, residual
 
-    blocks = group_blocks(group, min(_BLOCK, max(len(group) // core_count() + 1, 256)))
+    blocks = group_blocks(group, min(_BLOCK, max(len(group) // core_count() + 1, 128)))
     parts, residual_norm, done = [], np.zeros(len(targets)), 0
     with widest_float():
         for members, (weights, residual) in zip(blocks, map_threads(solve, blocks), strict=True):
@@ -106,7 +105,8 @@ def compress_rows(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     rank = bucket(int(significant.sum(axis=1).max(initial=16)))
     bases = pad_to(bases[:, :, :rank], rank, axis=2)
     # Few widths, because callers prune columns pass by pass and each width is compiled.
-    width = next(width for width in (32 * 5**k for k in range(9)) if width >= matrices.shape[2])
+    columns = matrices.shape[2]
+    width = next((width for width in (32, 160, 800) if width >= columns), bucket(columns, 512))
     return bases, pad_to(bases.mT @ matrices, width, axis=2)
 
 
@@ -114,7 +114,8 @@ def _solve_block(
     matrix: np.ndarray, targets: np.ndarray, columns: int, costs: np.ndarray | None, squared: bool
 ) -> csr_array:
     """Solve with few slots, then again with more for the targets that ran out."""
-    waiting, capacity, parts = np.arange(len(targets)), _FIRST_CAPACITY, []
+    waiting, parts = np.arange(len(targets)), []
+    capacity = 8 if matrix.shape[1] <= 160 else 16  # beside many columns, slots cost little
     while len(waiting):
         padded = pad_to(targets[waiting], _BLOCK).astype(matrix.dtype)
         prices = np.zeros((1, 1), matrix.dtype)

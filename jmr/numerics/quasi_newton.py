@@ -23,7 +23,7 @@ def lbfgs(
     *,
     tolerance: float,
     max_iterations: int,
-    on_step: Callable[[int], None] = lambda done: None,
+    on_step: Callable[[int, PyTree], None] = lambda done, point: None,
 ) -> Solution[PyTree]:
     """Minimise until the objective (the history) falls by less than `tolerance` per step.
 
@@ -46,7 +46,7 @@ def lbfgs(
         if found is not None:
             (point, value, gradient), fresh = found, False
             history.append(value)
-            on_step(len(history))
+            on_step(len(history), point)
         if found is None or (
             len(history) > _SPAN and history[-1 - _SPAN] - value < _SPAN * tolerance
         ):

@@ -1,8 +1,4 @@
-"""Differences and stencils on grids."""
-
-import functools
-import math
-from collections.abc import Sequence
+"""Differences on grids."""
 
 import jax
 import jax.numpy as jnp
@@ -16,46 +12,6 @@ def shifted(values: Array, offset: int, axis: int) -> Array:
     if abs(offset) >= values.shape[axis]:
         return jnp.zeros_like(values)
     return jax.lax.pad(values, jnp.zeros((), values.dtype), widths)
-
-
-def flat_offset(shape: Sequence[int], axis: int, steps: int) -> int:
-    """How far apart in the flattened array two voxels are that lie `steps` apart along an axis."""
-    return steps * math.prod(shape[axis + 1 :])
-
-
-def _flat_shifts(values: Float[Array, " voxel"], offsets: Sequence[int]) -> list[Array]:
-    reach = max(map(abs, offsets))
-    # Once padded for good, every shift is a plain slice, which vectorises.
-    padded = jax.lax.optimization_barrier(jnp.pad(values, reach))
-    return [padded[reach + offset : reach + offset + len(values)] for offset in offsets]
-
-
-def stencil_sum(
-    offsets: tuple[int, ...], weights: tuple[Array, ...], values: Float[Array, " voxel"]
-) -> Float[Array, " voxel"]:
-    """Σₖ weightsₖ[i]·values[i + offsetsₖ] on a flattened grid."""
-    terms = map(jnp.multiply, weights, _flat_shifts(values, offsets))
-    return functools.reduce(jnp.add, terms)
-
-
-apply_stencil = jax.custom_vjp(stencil_sum, nondiff_argnums=(0,))
-"""`stencil_sum`, whose transpose gathers where the automatic one would scatter."""
-
-
-def _forward(offsets: tuple[int, ...], weights: tuple[Array, ...], values: Array) -> tuple:
-    return stencil_sum(offsets, weights, values), (weights, values)
-
-
-def _backward(offsets: tuple[int, ...], saved: tuple, cotangent: Array) -> tuple:
-    weights, values = saved
-    opposite = tuple(-offset for offset in offsets)
-    # These depend on the weights alone, so XLA computes them once for a whole loop.
-    transposed = tuple(map(shifted, weights, opposite, [0] * len(weights)))
-    by_weight = tuple(cotangent * neighbour for neighbour in _flat_shifts(values, offsets))
-    return by_weight, stencil_sum(opposite, transposed, cotangent)
-
-
-apply_stencil.defvjp(_forward, _backward)
 
 
 def curl(

@@ -1,6 +1,6 @@
 """Figures and the HTML report, from arrays."""
 
-from jmr.plot.curves import convergence_figure, curves_figure
+from jmr.plot.curves import convergence_figure, curves_figure, histogram_figure
 from jmr.plot.maps import Layer, direction_colours, map_figure, peaks_figure, projection_figure
 
 __all__ = [
@@ -8,6 +8,7 @@ __all__ = [
     "convergence_figure",
     "curves_figure",
     "direction_colours",
+    "histogram_figure",
     "map_figure",
     "peaks_figure",
     "projection_figure",

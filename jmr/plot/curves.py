@@ -38,3 +38,13 @@ def convergence_figure(history: Sequence[float], quantity: str) -> Figure:
     figure = curves_figure({"": (np.arange(1, len(values) + 1), values)}, "iteration", quantity)
     figure.axes[0].xaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
+
+
+def histogram_figure(values: np.ndarray, label: str) -> Figure:
+    """The distribution of the values, without the largest 2 %."""
+    counts, edges = np.histogram(
+        values, min(40, len(values)), (0, np.quantile(values, 0.98, method="higher"))
+    )
+    figure = curves_figure({}, label, "share (%)")
+    figure.axes[0].stairs(100 * counts / len(values), edges, fill=True)
+    return figure

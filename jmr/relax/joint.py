@@ -14,7 +14,7 @@ from jmr.relax.reweighted import FLOOR, coupled_variances
 _TOLERANCE = 1e-4
 _MOST_PASSES = 20
 
-_SAMPLE = 2048
+_SAMPLE = (512, 2048)  # voxels: fewer for a large dictionary
 _PATH_STEPS = 16
 _SPARSITY_GROWTH = 1.6
 _RISK_ALLOWANCE = 0.15  # noise variances per voxel that a smaller basis may cost
@@ -65,8 +65,9 @@ def solve_jointly(
             problem, start, sparsity, coupled, _TOLERANCE, _MOST_PASSES, progress
         ), sparsity
 
-    sample = np.sort(np.random.default_rng(seed).permutation(len(problem.signals))[:_SAMPLE])
-    deviation = problem.part(sample).estimate_noise() if noise is None else np.asarray(noise)
+    size = int(np.clip(2**19 // problem.atom_count, *_SAMPLE))
+    sample = np.sort(np.random.default_rng(seed).permutation(len(problem.signals))[:size])
+    deviation = problem.part(sample[:256]).estimate_noise() if noise is None else np.asarray(noise)
     # Even exact signals fall between the atoms of a grid.
     relative_noise = np.maximum(deviation / np.maximum(problem.signal_norms, 1e-30), 1e-5)
     basis = _smallest_basis(
@@ -76,7 +77,7 @@ def solve_jointly(
 
     # A sample can miss a rare tissue, and the penalty can starve one. Its voxels fit badly.
     tolerated = basis.misfit_limit * relative_noise**2
-    worst = np.argsort(residual**2 / tolerated)[-_SAMPLE:]
+    worst = np.argsort(residual**2 / tolerated)[-size:]
     atoms = _extend_basis(problem.part(worst), basis.atoms, tolerated[worst])
     if len(atoms) > len(basis.atoms):
         weights, _ = problem.solve(atoms, progress=progress)

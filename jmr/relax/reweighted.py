@@ -59,9 +59,9 @@ def _leverage_block(matrix: Array, targets: Array, outside: Array, variances: Ar
 
 
 def reweighted_least_squares(problem: Problem, strength: float) -> csr_array:
-    """Minimise ‖Dc − y‖² + λ·Σ cᵢ²/(|cᵢ| + ε), with no sign constraint."""
-    weights = problem.map_compressed(lambda *block: _ridge_passes(*block, strength, None))
-    return csr_array(np.where(np.abs(weights) > FLOOR, weights, 0))
+    """Minimise ‖Dc − y‖² + λ²·Σ (cᵢ/(|cᵢ| + ε))², with the last pass in the divisor and no sign constraint."""
+    weights = problem.map_compressed(lambda *block: _ridge_passes(*block, strength**2, None))
+    return csr_array(np.where(np.abs(weights) > 10 * FLOOR, weights, 0))
 
 
 def bayesian(problem: Problem, strength: float, components: int) -> csr_array:
@@ -90,7 +90,7 @@ def _ridge_passes(
         gram = weighted_gram(matrix, variances, jnp.full_like(outside, strength))
         weights = variances * product(matrix.T, solve_positive_definite(gram, targets))
         if survivors is None:
-            return (jnp.abs(weights) + 1e-8, weights), None
+            return ((jnp.abs(weights) + 1e-5) ** 2, weights), None
         weakest = jnp.sort(jnp.abs(weights), axis=0)[-survivors][None]
         variances = _GAMMA_SCALE * (eta + jnp.sqrt(weights**2 / (2 * _GAMMA_SCALE) + eta**2))
         return (

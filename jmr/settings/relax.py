@@ -32,7 +32,7 @@ class DecompositionSettings(Settings):
     """How signals are split into components."""
     sparsity: Annotated[float | None, NON_NEGATIVE] = None
     """The method's regularisation weight λ. By default it is chosen from the data."""
-    max_components: Annotated[int, Bounds(at_least=1, at_most=32)] = 4
+    max_components: Annotated[int, Bounds(at_least=1, at_most=32)] = 8
     """Atoms that the pursuits (…omp) and the Bayesian method may keep."""
     ridge_choice: RidgeChoice = "chi2"
     """How regnnls chooses each voxel's weight."""

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from jmr import perfusion
 
@@ -15,3 +16,77 @@ def test_both_fields_are_recovered_in_physical_units():
     divergence = sum(np.gradient(fit.velocity_mm_s[..., i], axis=i) for i in range(3))
     assert np.abs(divergence[1:-1, 1:-1, 1:-1]).max() < 1e-5
     assert fit.diffusivity_mm2_s.min() >= 0
+
+
+def plane(**fields):
+    return perfusion.tracer_phantom(shape=(40, 40, 1), frames=25, seed=12, **fields)
+
+
+def fitted(series, sizes=(1.0, 1.0, 1.0), **settings):
+    return perfusion.fit_perfusion(
+        series, 1.0, perfusion.PerfusionSettings(**settings), voxel_size_mm=sizes
+    )
+
+
+def error(found, truth):
+    return np.linalg.norm((found - truth)[6:-6, 6:-6]) / np.linalg.norm(truth[6:-6, 6:-6])
+
+
+@pytest.mark.parametrize(("noise", "limit"), [(0, 0.1), (0.04, 0.2)])
+def test_advection_and_diffusion_are_told_apart(noise, limit):
+    swirl = plane(top_speed_mm_s=0.8, mean_diffusivity_mm2_s=0, noise=noise, texture_voxels=3)
+    fit = fitted(swirl.series)
+    assert error(fit.velocity_mm_s, swirl.velocity_mm_s) < limit
+    assert fit.diffusivity_mm2_s.mean() < 0.01 * np.linalg.norm(fit.velocity_mm_s, axis=-1).mean()
+    assert fit.held_out_error < 0.95
+
+    still = plane(top_speed_mm_s=0, mean_diffusivity_mm2_s=0.15, noise=noise)
+    fit = fitted(still.series)
+    assert error(fit.diffusivity_mm2_s, still.diffusivity_mm2_s) < limit
+    assert np.linalg.norm(fit.velocity_mm_s, axis=-1).mean() < 0.05 * fit.diffusivity_mm2_s.mean()
+
+
+def test_held_out_frames_do_not_reach_the_fit():
+    series = plane().series
+    spoilt = series.copy()
+    spoilt[1:-1, 1:-1, :, 6] = spoilt[1:-1, 1:-1, :, 6].mean()
+    first, second = (fitted(s, max_iterations=10) for s in (series, spoilt))
+    np.testing.assert_allclose(first.velocity_mm_s, second.velocity_mm_s, atol=1e-3)
+    assert second.held_out_error > first.held_out_error
+
+
+def test_the_support_shows_where_there_is_no_texture():
+    series = plane(top_speed_mm_s=0.2).series
+    series[20:] = 1 + 0.01 * np.random.default_rng(0).standard_normal(series[20:].shape)
+    support = fitted(series, max_iterations=20).velocity_support
+    assert support[35:].mean() < 0.4
+    assert support[4:14].mean() > 0.9
+
+
+@pytest.mark.parametrize("settings", [{}, {"method": "piano", "steps_per_frame": 5}])
+def test_a_resumed_fit_ends_where_a_whole_one_does(settings):
+    series, states = plane().series, []
+    settings = perfusion.PerfusionSettings(max_iterations=60, **settings)
+    whole = perfusion.fit_perfusion(
+        series, 1.0, settings, on_checkpoint=lambda state: states.append(state())
+    )
+    steps = []
+    resumed = perfusion.fit_perfusion(
+        series, 1.0, settings, resume=states[29], progress=lambda _, n, __: steps.append(n)
+    )
+    assert steps[0] == 31
+    assert error(resumed.velocity_mm_s, whole.velocity_mm_s) < 0.05
+
+
+def test_piano_recovers_diffusion_in_a_plane():
+    still = plane(top_speed_mm_s=0, mean_diffusivity_mm2_s=0.15, noise=0)
+    fit = fitted(still.series, method="piano", steps_per_frame=5, max_iterations=600)
+    assert error(fit.diffusivity_mm2_s, still.diffusivity_mm2_s) < 0.25
+
+
+def test_thick_slices_are_resampled_and_the_maps_return_on_them():
+    x, _, z = np.indices((12, 12, 9))[..., None] * np.array([1, 1, 3])[:, None, None, None, None]
+    series = np.sin((z - 0.5 * np.arange(10)) / 3) + 0.5 * np.sin(x / 2)
+    fit = fitted(series, (1.0, 1.0, 3.0), resample="yes", max_iterations=40)
+    assert fit.predicted.shape == series.shape
+    np.testing.assert_allclose(np.median(fit.velocity_mm_s[..., 2]), 0.5, rtol=0.1)

@@ -3,6 +3,9 @@ import numpy as np
 
 from jmr import perfusion
 from jmr.numerics import adjoint_mismatch
+from jmr.numerics.evolution import DORMAND_PRINCE, evolve
+from jmr.perfusion.piano import upwind
+from jmr.perfusion.transport import assemble
 
 
 def test_a_gaussian_drifts_and_spreads_as_in_the_analytic_solution():
@@ -35,6 +38,29 @@ def test_the_adjoint_within_an_irregular_mask(float64):
     )
 
     def model(series):
-        return perfusion.transport_tracer(grid, velocity, diffusivity, series, 2)
+        return perfusion.transport_tracer(grid, velocity, diffusivity, series)
 
     assert adjoint_mismatch(model, jnp.zeros((3, 9, 8, 7))) < 1e-12
+
+
+def test_too_few_steps_give_nan_and_not_an_unstable_answer():
+    grid, ones = (
+        perfusion.TracerGrid(np.ones((5, 5, 1), bool), np.ones(3), 1.0),
+        np.ones((3, 5, 5, 1)),
+    )
+    assert np.isnan(
+        perfusion.transport_tracer(grid, 50 * ones, ones[0], ones, most_steps=4)[1:]
+    ).all()
+
+
+def test_upwinding_moves_a_blob_at_the_right_speed_and_smears_it_by_half_a_voxels_worth():
+    grid, x = perfusion.TracerGrid(np.ones((60, 1, 1), bool), np.ones(3), 10.0), np.arange(60.0)
+    velocity = jnp.zeros((3, 60, 1, 1)).at[0].set(0.8)
+    stencil = assemble(upwind, grid, velocity, jnp.full((60, 1, 1), 0.1), jnp.asarray(grid.mask))
+    start = jnp.exp(-((x[None] - 20) ** 2) / 8)
+    (end,) = evolve(
+        stencil, start, jnp.ones(1, bool), 0 * start, jnp.asarray(50), DORMAND_PRINCE, 50
+    )
+    np.testing.assert_allclose(np.average(x, weights=end), 28, rtol=1e-4)
+    np.testing.assert_allclose(np.cov(x, aweights=end, bias=True), 4 + 20 * (0.1 + 0.4), rtol=1e-3)
+    assert adjoint_mismatch(stencil, start[0], stencil.transposed()) < 1e-5
