@@ -20,10 +20,7 @@ def compare(*, seed: int, scan: Path, seconds: float, steps: int) -> Findings:
     mask, total = foreground(image.data.mean(axis=-1)), image.data.shape[3]
     few = int(np.clip(round(seconds / frame_time_s), 3, total))
     cases = [
-        (
-            pulse.PulseSettings(method="mrai", max_iterations=steps),
-            few,
-        ),
+        (pulse.PulseSettings(method="mrai", max_iterations=steps), few),
         (pulse.PulseSettings(method="regression"), total),
         (pulse.PulseSettings(method="regression"), few),
         (pulse.PulseSettings(method="centred"), total),

@@ -67,9 +67,10 @@ def transport_stencils(
     frame_time_s = jnp.asarray(acquisition.frame_time_s, dtype)
     times = jnp.asarray(acquisition.slice_times_s, dtype) / frame_time_s
     values, step_in, step_out = {0: jnp.zeros(np.prod(shape), dtype)}, {}, {}
+    components = jnp.unstack(velocity_mm_s.reshape(3, -1))
     for axis in np.flatnonzero(np.array(shape) > 1).tolist():
         size_mm = jnp.asarray(acquisition.voxel_size_mm, dtype)[axis]
-        crossed = velocity_mm_s[axis].ravel() * (frame_time_s / size_mm)
+        crossed = components[axis] * (frame_time_s / size_mm)
         difference = np.gradient(np.eye(shape[axis]), axis=0)
         up, down = (
             np.append(np.diagonal(difference, 1), 0),
