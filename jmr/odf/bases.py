@@ -109,7 +109,9 @@ def with_isotropic_tissues(basis: Basis, count: int) -> Basis:
 
 
 def _beside(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return sparse.block_diag([first, second]).toarray()
+    joined = np.pad(first, [(0, length) for length in second.shape])
+    joined[len(first) :, first.shape[1] :] = second
+    return joined
 
 
 def _triangles(vertices: Float[np.ndarray, "vertex 3"]) -> Int[np.ndarray, "triangle 3"]:

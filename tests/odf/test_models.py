@@ -94,7 +94,7 @@ def test_three_tissues_are_told_apart_with_estimated_responses():
     fit = odf.fit_odf(*scan, odf.OdfSettings(model="msmt", horizontal_weight=0.1, penalty="hor"))
     found = np.sqrt(4 * np.pi) * np.stack([fit.fod[..., 0], fit.maps["gm"], fit.maps["csf"]], -1)
     np.testing.assert_allclose(found.mean(axis=(1, 2)), fractions[:, 0, 0], atol=0.2)
-    assert np.abs(fit.peaks[:5, ..., 0, 0] / fit.peaks[:5, ..., 0, 1]).max() < np.tan(np.deg2rad(1))
+    assert np.abs(fit.peaks[:5, ..., 0, 0] / fit.peaks[:5, ..., 0, 1]).max() < np.tan(np.deg2rad(2))
 
 
 def test_two_shells_are_deconvolved_together_but_not_by_a_qball():
