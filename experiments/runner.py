@@ -20,7 +20,7 @@ from experiments.findings import Findings, Table
 from experiments.gallery import write_gallery
 from jmr import InputError, JmrWarning
 from jmr.cli.runtime import on_device
-from jmr.io.results import RECORD, result_folder, write_record
+from jmr.io.results import result_folder, whole_record, write_record
 from jmr.plot.report import png
 
 
@@ -47,7 +47,9 @@ def run_all(
             if len(experiments) == 1:
                 raise InputError(f"{experiment.name} needs {needs}.")
             print(f"{experiment.name}: skipped; it needs {needs}")
-        elif not force and _stored_fingerprint(folder) == _fingerprint(experiment):
+        elif not force and (whole_record(folder) or {}).get("fingerprint") == _fingerprint(
+            experiment
+        ):
             print(f"{experiment.name}: up to date")
         else:
             try:
@@ -127,12 +129,3 @@ def _fingerprint(experiment: Experiment) -> str:
 def _code_digest() -> str:
     sources = sorted([*Path(jmr.__file__).parent.rglob("*.py"), *ROOT.rglob("*.py")])
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
-
-
-def _stored_fingerprint(folder: Path) -> str | None:
-    try:
-        record = json.loads((folder / RECORD).read_text())
-        whole = all((folder / name).exists() for name in record["files"])
-        return record["fingerprint"] if whole else None
-    except (OSError, ValueError, KeyError):
-        return None

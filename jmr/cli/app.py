@@ -1,5 +1,6 @@
 """From the command line to a command and its options, and from errors to exit codes."""
 
+import gc
 import inspect
 import re
 import signal
@@ -12,7 +13,7 @@ from typing import Annotated, Any, get_args
 from cyclopts import App, CycloptsError, Parameter
 
 import jmr
-from jmr.cli import demo, mrf, myelin, odf, perfusion, phantom, pulse, track
+from jmr.cli import cohort, demo, mrf, myelin, odf, perfusion, phantom, pulse, track
 from jmr.cli.command import Command, RunOptions
 from jmr.errors import FitError, InputError
 from jmr.settings.base import option_name
@@ -21,6 +22,7 @@ COMMANDS = {
     module.COMMAND.name: module.COMMAND
     for module in (myelin, mrf, odf, track, pulse, perfusion, phantom, demo)
 }
+_OUT_OF_MEMORY = "Out of memory. No result was written. Try a tighter --mask."
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -28,33 +30,61 @@ def main(arguments: Sequence[str] | None = None) -> int:
     started = time.perf_counter()
     words = list(sys.argv[1:] if arguments is None else arguments)
     if arguments is None and threading.current_thread() is threading.main_thread():
+        # Searching the libraries' many objects for cycles costs half a second, and finds none.
+        gc.set_threshold(200_000)
         # A cluster's scheduler ends a job this way; unwinding removes the unfinished folder.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        if (parsed := _parse(words)) is not None:
-            from jmr.cli.configuration import configure
-            from jmr.cli.run import run_command
-
-            command, inputs, flags = parsed
-            run_command(command, *configure(command, inputs, flags), ["jmr", *words], started)
+        return _run(words, started)
     except (CycloptsError, InputError) as error:
         return _fail(str(error), 2)
     except (FitError, OSError) as error:
         return _fail(f"{error} No result was written.", 1)
     except MemoryError:
-        return _fail("Out of memory. No result was written. Try a tighter --mask.", 1)
+        return _fail(_OUT_OF_MEMORY, 1)
     except KeyboardInterrupt:
         return _fail("Interrupted. No result was written.", 1)
+    except RuntimeError as error:
+        if "RESOURCE_EXHAUSTED" not in str(error) and "start new thread" not in str(error):
+            raise
+        return _fail(_OUT_OF_MEMORY, 1)
+    finally:
+        if arguments is None:
+            gc.freeze()
+
+
+def _run(words: list[str], started: float) -> int:
+    parsed = _parse(words)
+    if parsed is None:
+        return 0
+    if words[0] == "cohort":
+        from jmr.cli.cohort_run import run_cohort
+
+        if not parsed[0] or parsed[0][0] not in cohort.COMMANDS:
+            raise InputError(
+                f"Write jmr cohort COMMAND BIDS_DIR, with one of {', '.join(cohort.COMMANDS)}."
+            )
+        inner: Any = _parse(parsed[0])
+        return run_cohort(inner[0], inner[1], inner[2], parsed[1])
+
+    from jmr.cli.configuration import configure
+    from jmr.cli.run import run_command
+
+    command, inputs, flags = parsed
+    run_command(command, *configure(command, inputs, flags), ["jmr", *words], started)
     return 0
 
 
 def _fail(message: str, code: int) -> int:
-    print(f"jmr: error: {message}", file=sys.stderr)
+    print(f"jmr: error: {' '.join(message.splitlines())}", file=sys.stderr)
     return code
 
 
-def _parse(words: list[str]) -> tuple[Command, list[str], dict[str, Any]] | None:
-    """The command, its inputs and the options that were spelt out; None if help was shown."""
+def _parse(words: list[str]) -> Any:
+    """The command, its inputs and the options that were spelt out; None if help was shown.
+
+    For a cohort: the words of the command to run, and the cohort's own options.
+    """
     spelt_out: set[str] = set()
 
     def note_flags(app: App, commands: tuple[str, ...], arguments: Any) -> None:
@@ -73,9 +103,10 @@ def _parse(words: list[str]) -> tuple[Command, list[str], dict[str, Any]] | None
     )
     for rank, command in enumerate(COMMANDS.values()):
         app.command(_declaration(command), name=command.name, sort_key=rank)
+    app.command(cohort.declaration, name="cohort", sort_key=len(COMMANDS))
     parsed = app(words, exit_on_error=False, print_error=False)
-    if parsed is None:
-        return None
+    if parsed is None or words[0] == "cohort":
+        return parsed
     command, inputs, options = parsed
     return command, list(inputs), {name: getattr(options, name) for name in spelt_out}
 

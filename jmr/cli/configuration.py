@@ -93,7 +93,8 @@ def _refuse_files_of_another_scan(
     """One subject's mask often fits another's grid, so nothing later would notice."""
     same_scan = [path.resolve() for path in given] == [path.resolve() for path in stored_inputs]
     for name, value in stored.items():
-        if isinstance(value, Path) and name not in (*flags, "output", "response") and not same_scan:
+        shared = name in ("output", "sequence", "dictionary") or name.endswith("response")
+        if isinstance(value, Path) and name not in flags and not (shared or same_scan):
             raise InputError(
                 f"The config {flags['config']} has '{option_name(name)}' for another scan, "
                 f"{stored_inputs[0]}. Give --{option_name(name)} for this one, or remove the key."

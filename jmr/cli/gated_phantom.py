@@ -32,6 +32,7 @@ def gated_scan(seed: int) -> "SimulatedScan":
     text_files["physio.tsv"] = "".join(f"{value:.4f}\n" for value in recording.values)
     return SimulatedScan(
         description="Three arteries 100 mm long, whose pulses run at 2, 5 and 10 m/s: 450 frames.",
+        command="pulse",
         file_name="bold.nii.gz",
         series=phantom.series,
         grid=io.Grid(truth.shape[:3], np.diag([*np.asarray(acquisition.voxel_size_mm), 1.0])),
@@ -44,9 +45,4 @@ def gated_scan(seed: int) -> "SimulatedScan":
         layer=lambda velocity, which: plot.Layer(
             np.linalg.norm(velocity, axis=-1) / 1000, f"{which} speed (m/s)", (0, 12), "magma"
         ),
-        score=lambda velocity: {
-            "velocity_relative_error": float(
-                np.linalg.norm(velocity - truth) / np.linalg.norm(truth)
-            )
-        },
     )

@@ -35,9 +35,10 @@ def analyse(inputs: list[Path], options: MrfOptions, run: "Run") -> Outcome:
     from jmr.io.transmit import read_b1
     from jmr.plot.report import Section
 
-    image = io.read_series(inputs[0], keep_phase=True)
+    image = io.upright(io.read_series(inputs[0], keep_phase=True))
     grid, model, mask = image.grid, _read_model(image.path, options), run.mask(options.mask, image)
     b1 = None if options.b1 is None else read_b1(options.b1, grid, mask)
+    run.reserve(image, mask, bytes_per_value=24, bytes_per_voxel=2000)
     with run.solving(image.path):
         fit = relax.fit_mrf(
             image.data, model, options, mask=mask, b1=b1, seed=options.seed, progress=run.progress

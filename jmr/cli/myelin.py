@@ -42,8 +42,10 @@ def analyse(inputs: list[Path], options: MyelinOptions, run: "Run") -> Outcome:
     from jmr.plot.report import Section
 
     echoes = io.read_echo_series(inputs, options.echo_spacing_ms, options.first_echo_ms)
-    image, grid = echoes.image, echoes.image.grid
-    mask = run.mask(options.mask, image, slice(0, 4))
+    image = io.upright(echoes.image)
+    grid, mask = image.grid, run.mask(options.mask, image, slice(0, 4))
+    spectra = 8 * options.t2_count * options.spectrum
+    run.reserve(image, mask, bytes_per_value=24, bytes_per_voxel=1500 + 3 * spectra)
     b1 = None if options.b1 is None else read_b1(options.b1, grid, mask)
     train = relax.SpinEchoTrain(
         image.data.shape[3], echoes.spacing_ms, echoes.first_echo_ms, options.refocusing_deg

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from jmr.cli.command import Command, Outcome, ScanOptions
 from jmr.cli.odf_methods import methods_text
-from jmr.settings.odf import LARGEST_UNWEIGHTED_B, OdfSettings
+from jmr.settings.odf import LARGEST_UNWEIGHTED_B, OdfSettings, VectorLengths
 
 if TYPE_CHECKING:
     import numpy as np
@@ -25,6 +25,9 @@ class OdfOptions(OdfSettings, ScanOptions):
     """FSL's gradient directions. By default, the .bvec file beside the scan."""
     grad: Path | None = None
     """MRtrix's table of x y z b in world axes, instead of the two above."""
+    vector_lengths: VectorLengths | None = None
+    """For gradient vectors not of unit length: `scale` each b-value by the squared length, or
+    `ignore` the length."""
     shells: str | None = None
     """The weighted shells to use, as b-values with commas between them. By default, all."""
     response: Path | None = None
@@ -49,7 +52,9 @@ def analyse(inputs: list[Path], options: OdfOptions, run: "Run") -> Outcome:
     from jmr.io import gradients
 
     image = io.read_series(inputs[0], fewest_volumes=6)
-    table = io.read_gradients(image, options.bval, options.bvec, options.grad)
+    table = io.read_gradients(
+        image, options.bval, options.bvec, options.grad, vector_lengths=options.vector_lengths
+    )
     used = gradients.volumes_on_shells(table, options.shells) if options.shells else slice(None)
     b_values, grid = table.b_values[used], image.grid
     response = options.response and io.read_response(options.response, b_values)
@@ -64,6 +69,10 @@ def analyse(inputs: list[Path], options: OdfOptions, run: "Run") -> Outcome:
         if (path := getattr(options, f"{name}_weight_map"))
     }
     mask = run.mask(options.mask, image)
+    unknowns = (
+        5 * options.subdivisions**2 if options.basis == "linear" else (options.lmax + 1) ** 2 // 2
+    )
+    run.reserve(image, mask, bytes_per_value=12, bytes_per_voxel=1000 + 80 * unknowns)
     with run.solving(image.path):
         fit = odf.fit_odf(
             image.data[..., used],

@@ -32,7 +32,7 @@ def analyse(inputs: list[Path], options: PerfusionOptions, run: "Run") -> Outcom
     from jmr.io.curves import read_curve
     from jmr.io.timing import select_frames
 
-    image = io.read_series(inputs[0])
+    image = io.upright(io.read_series(inputs[0]))
     grid, frames = image.grid, select_frames(options.frames, image.data.shape[3], fewest=2)
     if options.signal is None:
         raise InputError(f"Say what {image.path} holds, with --signal dsc, ct or concentration.")
@@ -67,6 +67,7 @@ def analyse(inputs: list[Path], options: PerfusionOptions, run: "Run") -> Outcom
             raise InputError(
                 "No bolus rises and falls in the series, so --aif has no use. Drop it."
             )
+        run.reserve(image, None, bytes_per_value=60, bytes_per_voxel=1000)
         checkpoint = run.checkpoint()
         fit = perfusion.fit_perfusion(
             tracer.concentration[..., tracer.start :],

@@ -7,7 +7,7 @@ from jmr.cli.command import Command, Outcome, RunOptions
 if TYPE_CHECKING:
     from jmr.cli.run import Run
 
-NAMES = ("myelin", "mrf", "odf", "pulse", "perfusion", "stroke")
+NAMES = ("myelin", "mrf", "odf", "pulse", "gated", "perfusion", "stroke")
 
 
 def analyse(inputs: list[str], options: RunOptions, run: "Run") -> Outcome:

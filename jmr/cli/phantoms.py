@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jmr import io, odf, perfusion, plot, pulse, relax
+from jmr.cli.gated_phantom import gated_scan
 from jmr.io.files import format_tsv
 from jmr.io.gradients import format_fsl_gradients
 
@@ -196,6 +197,7 @@ def _stroke(seed: int) -> SimulatedScan:
 
 PHANTOMS = {
     "stroke": _stroke,
+    "gated": gated_scan,
     "myelin": _myelin,
     "mrf": _mrf,
     "odf": _odf,

@@ -1,6 +1,6 @@
 """jmr pulse"""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from jmr.cli.run import Run
     from jmr.io import Image
     from jmr.pulse import EpiAcquisition, GatedFit
+
+_BYTES_PER_VALUE = {"mrai": 120, "centred": 50}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +47,12 @@ def analyse(inputs: list[Path], options: PulseOptions, run: "Run") -> Outcome:
         image.grid.voxel_size_mm, frame_time_s, timing.times_s, timing.axis
     )
     mask = _mask(method, options, image, frames, run)
+    run.reserve(
+        replace(image, data=image.data[..., frames]),
+        None,
+        bytes_per_value=_BYTES_PER_VALUE.get(method, 16),
+        bytes_per_voxel=500,
+    )
     if method == "gated":
         if timing.corrected:
             raise InputError(
@@ -105,7 +113,7 @@ def _fit_gated(
     recording = pulse.PulseRecording(trace.values, trace.sampling_hz, trace.start_s - skipped_s)
     labels = None if options.labels is None else io.read_map(options.labels, image.grid)
     files = ", ".join(str(path) for path in (image.path, options.physio, options.labels) if path)
-    with run.solving(Path(files)):
+    with run.solving(files):
         series = image.data[..., frames]
         return pulse.fit_gated(
             series, acquisition, recording, mask=mask, labels=labels, progress=run.progress

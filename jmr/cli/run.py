@@ -9,6 +9,7 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -19,11 +20,12 @@ import jmr
 from jmr.cli.command import Command, Outcome, RunOptions
 from jmr.cli.configuration import format_settings
 from jmr.cli.progress import progress_bar
-from jmr.cli.runtime import cache_root, compile_seconds_since, on_device
+from jmr.cli.runtime import cache_root, compile_seconds_since, mend_cache, on_device
 from jmr.errors import FitError, InputError, JmrWarning, warn
 from jmr.io import Image, read_mask, write_image
 from jmr.io.checkpoints import CheckpointFile
 from jmr.io.files import recording_inputs, sha256
+from jmr.io.limits import require_memory
 from jmr.io.results import check_destination, published_path, result_folder, write_record
 from jmr.numerics import Progress
 from jmr.numerics.batching import map_threads
@@ -51,13 +53,22 @@ class Run:
         """The given mask, or else the voxels that stand out in the mean of some `volumes`."""
         if path is not None:
             return read_mask(path, image.grid)
-        mask = foreground(np.abs(image.data[..., volumes]).mean(axis=-1))
+        sizes = np.nan_to_num(np.abs(image.data[..., volumes]), copy=False, posinf=0)
+        mask = foreground(sizes.mean(axis=-1, dtype=np.float64))
         if not mask.any():
             raise InputError(f"{image.path} holds no signal. Check the scan.")
         return mask
 
+    def reserve(
+        self, image: Image, mask: np.ndarray | None, *, bytes_per_value: int, bytes_per_voxel: int
+    ) -> None:
+        """Refuse now, rather than be killed later, if the fit's arrays will not fit in memory."""
+        voxels = image.data[..., 0].size if mask is None else np.count_nonzero(mask)
+        needed = voxels * (bytes_per_voxel + bytes_per_value * image.data.shape[3])
+        require_memory(needed, f"Fitting {voxels:,} voxels", "Crop the scan or tighten the mask")
+
     @contextlib.contextmanager
-    def solving(self, scan: Path | None = None) -> Iterator[None]:
+    def solving(self, scan: Path | str | None = None) -> Iterator[None]:
         """Time a fit, and name the scan in its complaints: the methods know no files."""
         self.check_inputs_survive()
         start = time.time()
@@ -114,12 +125,16 @@ def run_command(
         )
         outcome = command.analyse(inputs, options, run)
         run.check_inputs_survive()
+        for name, values in outcome.maps.items():
+            if not np.isfinite(values).all():
+                raise FitError(f"The fit left values in the map {name} that are not finite.")
         fit = outcome.convergence
         if fit is not None and not fit.converged:
             warn(f"The fit did not converge: it {fit.status} after {fit.iterations} iterations.")
 
         run.progress("Writing the result", 0, 1)
-        _write_files(folder, outcome)
+        # Compression releases the GIL, so the report is drawn meanwhile.
+        writing = stack.enter_context(ThreadPoolExecutor(1)).submit(_write_files, folder, outcome)
         _write_text(folder / "settings.toml", format_settings(command, inputs, options))
         record = {
             "command": command.name,
@@ -133,6 +148,7 @@ def run_command(
             "summary": outcome.summary,
         }
         _write_text(folder / "report.html", _report(outcome, record))
+        writing.result()
         seconds = run.seconds | {"total": time.perf_counter() - started}
         record["seconds"] = {name: round(value, 3) for name, value in seconds.items()}
         write_record(folder, record)
@@ -154,9 +170,12 @@ def _collected_warnings() -> Iterator[list[str]]:
     notes: list[str] = []
     with warnings.catch_warnings():
         warnings.simplefilter("always", JmrWarning)
+        warnings.filterwarnings("always", "Error .* persistent compilation cache")
         show_as_usual = warnings.showwarning
 
         def collect(message: Warning | str, category: type[Warning], *details: Any) -> None:
+            if mend_cache(str(message)):
+                return
             if not issubclass(category, JmrWarning):
                 show_as_usual(message, category, *details)
             elif str(message) not in notes:
@@ -173,8 +192,6 @@ def _write_text(path: Path, text: str) -> None:
 def _write_files(folder: Path, outcome: Outcome) -> None:
     def write_map(name: str) -> None:
         assert outcome.grid is not None
-        if not np.isfinite(outcome.maps[name]).all():
-            raise FitError(f"The fit left values in the map {name} that are not finite.")
         write_image(folder / f"{name}.nii.gz", outcome.maps[name], outcome.grid)
 
     list(map_threads(write_map, list(outcome.maps)))

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import glob
 import hashlib
 import logging
 import os
@@ -20,21 +21,18 @@ _compile_spans: list[tuple[float, float]] = []
 
 @contextlib.contextmanager
 def on_device(kind: str | None) -> Iterator[str]:
-    """Compute on the first device of a kind within the block. Yields a description of it."""
+    """Compute on all devices of a kind within the block. Yields a description of them."""
     _set_up_process()
     try:
-        device = jax.devices(kind)[0]
+        first, *others = jax.devices(kind)
     except RuntimeError:
         raise InputError(
             f"JAX finds no {(kind or 'device').upper()} here. Install JAX's support for it, "
             "or use --device cpu."
         ) from None
-    with jax.default_device(device):
-        yield (
-            device.platform
-            if device.platform == "cpu"
-            else f"{device.platform}: {device.device_kind}"
-        )
+    name = first.platform if first.platform == "cpu" else f"{first.platform}: {first.device_kind}"
+    with jax.default_device(first.platform):
+        yield name + f" × {1 + len(others)}" * bool(others)
 
 
 def compile_seconds_since(start: float) -> float:
@@ -57,6 +55,18 @@ def cache_folder() -> Path:
     with contextlib.suppress(OSError, TypeError):
         processor += re.search(r"(flags|Features).*", Path("/proc/cpuinfo").read_text())[0]  # pyright: ignore[reportOptionalSubscript]
     return cache_root() / f"xla-{hashlib.sha256(processor.encode()).hexdigest()[:8]}"
+
+
+def mend_cache(warning: str) -> bool:
+    """Whether a warning is about the cache. JAX compiles past a damaged entry, but would keep it."""
+    found = re.match(
+        r"Error (reading|writing) persistent compilation cache entry for '(.+?)'", warning
+    )
+    if found and (folder := jax.config.values["jax_compilation_cache_dir"]):
+        for entry in Path(folder).glob(f"{glob.escape(found[2])}*-cache"):
+            with contextlib.suppress(OSError):
+                entry.unlink()
+    return found is not None
 
 
 @functools.cache

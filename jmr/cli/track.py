@@ -21,7 +21,7 @@ class TrackOptions(TrackSettings, RunOptions):
     """Mask of the voxels to start from. By default, all that tracks may enter."""
     seeds_per_voxel: Annotated[int, Bounds(at_least=1, at_most=1000)] = 1
     """Random starting points in each of those voxels."""
-    format: Literal["tck", "trk"] = "tck"
+    track_format: Literal["tck", "trk"] = "tck"
     """MRtrix's or TrackVis's."""
 
 
@@ -58,7 +58,7 @@ def analyse(inputs: list[Path], options: TrackOptions, run: "Run") -> Outcome:
     figure = tracks_figure({"": tracks}, odf.generalised_anisotropy(fod), grid.affine)
     return Outcome(
         title="Fibre tracks",
-        files={f"tracks.{options.format}": lambda path: write_tracks(path, tracks, grid)},
+        files={f"tracks.{options.track_format}": lambda path: write_tracks(path, tracks, grid)},
         summary={
             "seeds": len(seeds_mm),
             "tracks": len(tracks),

@@ -4,16 +4,20 @@ from jmr.io.dictionaries import read_dictionary, write_dictionary
 from jmr.io.echoes import EchoSeries, read_echo_series
 from jmr.io.gradients import GradientTable, read_gradients, read_response
 from jmr.io.grid import Grid
-from jmr.io.images import Image, read_image, read_map, read_mask, read_series, write_image
+from jmr.io.images import Image, read_image, read_map, read_mask, read_series, upright, write_image
+from jmr.io.physio import CardiacTrace, read_cardiac_trace
 from jmr.io.sequences import read_sequence
 from jmr.io.timing import SliceTiming, read_frame_time_s, read_slice_timing, slice_times_s
+from jmr.io.tracks import write_tracks
 
 __all__ = [
+    "CardiacTrace",
     "EchoSeries",
     "GradientTable",
     "Grid",
     "Image",
     "SliceTiming",
+    "read_cardiac_trace",
     "read_dictionary",
     "read_echo_series",
     "read_frame_time_s",
@@ -26,6 +30,8 @@ __all__ = [
     "read_series",
     "read_slice_timing",
     "slice_times_s",
+    "upright",
     "write_dictionary",
     "write_image",
+    "write_tracks",
 ]

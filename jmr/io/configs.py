@@ -13,9 +13,10 @@ SETTINGS_FORMAT = 1
 
 def read_config(path: str | Path) -> dict[str, Any]:
     """A config's keys, without its optional `format`."""
+    text = read_text(path, "config")
     try:
-        config = tomllib.loads(read_text(path, "config"))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        config = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
         raise InputError(f"The config {path} is not valid TOML ({error}). Correct it.") from None
     version = config.pop("format", SETTINGS_FORMAT)
     if type(version) is not int or not 1 <= version <= SETTINGS_FORMAT:

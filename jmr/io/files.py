@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jmr.errors import InputError
+from jmr.io.bids import companions
 
 _LARGEST_TEXT_BYTES = 256 * 2**20
 _MARKED_ENCODINGS = {
@@ -75,11 +76,8 @@ def is_image(path: str | Path) -> bool:
 
 
 def beside(image: str | Path, suffix: str) -> Path | None:
-    """The file with an image's name and another suffix, if there is one."""
-    stem = _IMAGE_SUFFIX.sub("", str(image))
-    candidates = (Path(stem + spelling) for spelling in (suffix, suffix.upper()))
-    # A dangling link counts: its data is missing, which is not the same as having none.
-    return next((path for path in candidates if path.exists() or path.is_symlink()), None)
+    """The nearest file with this suffix that describes an image, if there is one."""
+    return next(reversed(companions(image, suffix)), None)
 
 
 def sha256(path: Path) -> str:
@@ -98,8 +96,12 @@ def read_text(path: str | Path, kind: str) -> str:
     if len(raw) > _LARGEST_TEXT_BYTES:
         raise InputError(f"{path} is too large to be a {kind}. Check the path.")
     marked = (name for mark, name in _MARKED_ENCODINGS.items() if raw.startswith(mark))
+    # Without a mark, UTF-16 shows in the zero byte beside each ASCII character.
+    unmarked = {(True, False): "utf-16-be", (False, True): "utf-16-le"}.get(
+        (raw[:1] == b"\0", raw[1:2] == b"\0")
+    )
     try:
-        text = raw.decode(next(marked, "utf-8-sig"))
+        text = raw.decode(next(marked, unmarked or "utf-8-sig"))
     except UnicodeDecodeError:
         text = "\0"
     if "\0" in text:

@@ -11,7 +11,7 @@ from jmr.errors import InputError
 from jmr.io.files import beside, format_table, read_table, read_text
 from jmr.io.grid import Grid
 from jmr.io.images import Image
-from jmr.settings.odf import LARGEST_UNWEIGHTED_B, SHELL_GAP_B
+from jmr.settings.odf import LARGEST_UNWEIGHTED_B, SHELL_GAP_B, VectorLengths
 
 
 @dataclass(frozen=True)
@@ -27,13 +27,19 @@ def read_gradients(
     bval: str | Path | None = None,
     bvec: str | Path | None = None,
     grad: str | Path | None = None,
+    *,
+    vector_lengths: VectorLengths | None = None,
 ) -> GradientTable:
-    """Read MRtrix's table `grad`, or FSL's pair, which by default lies beside the image."""
+    """Read MRtrix's table `grad`, or FSL's pair, which by default lies beside the image.
+
+    Vectors not of unit length need `vector_lengths`: to `scale` each b-value by the squared length,
+    or to `ignore` it.
+    """
     if grad is not None:
         if bval is not None or bvec is not None:
             raise InputError("Give either --grad, or --bval and --bvec, but not both.")
         table = _read_per_volume(grad, "gradient table", 4, image, volumes_in_rows=True)
-        return _checked(table[:, 3], table[:, :3], grad, grad)
+        return _checked(table[:, 3], table[:, :3], grad, grad, vector_lengths)
     bval, bvec = bval or beside(image.path, ".bval"), bvec or beside(image.path, ".bvec")
     if bval is None or bvec is None:
         raise InputError(
@@ -41,8 +47,10 @@ def read_gradients(
             "Give --bval and --bvec, or --grad."
         )
     b_values = _read_per_volume(bval, "bval file", 1, image)[:, 0]
-    table = _checked(b_values, _read_per_volume(bvec, "bvec file", 3, image), bval, bvec)
-    return GradientTable(b_values, _normalised(table.directions @ fsl_axes(image.grid).T))
+    table = _checked(
+        b_values, _read_per_volume(bvec, "bvec file", 3, image), bval, bvec, vector_lengths
+    )
+    return GradientTable(table.b_values, _normalised(table.directions @ fsl_axes(image.grid).T))
 
 
 def format_fsl_gradients(table: GradientTable, grid: Grid) -> tuple[str, str]:
@@ -75,7 +83,11 @@ def _read_per_volume(
 
 
 def _checked(
-    b_values: np.ndarray, vectors: np.ndarray, b_source: str | Path, vector_source: str | Path
+    b_values: np.ndarray,
+    vectors: np.ndarray,
+    b_source: str | Path,
+    vector_source: str | Path,
+    vector_lengths: VectorLengths | None,
 ) -> GradientTable:
     if not ((b_values >= 0) & (b_values < 1e6)).all():
         raise InputError(f"{b_source} has a negative or implausible b-value. Write them in s/mm².")
@@ -87,12 +99,23 @@ def _checked(
         )
     vectors = np.clip(np.where(np.isnan(vectors).any(axis=1, keepdims=True), 0, vectors), -1e6, 1e6)
     lengths = np.linalg.norm(vectors, axis=1)
-    if (odd := np.flatnonzero(weighted & (np.abs(lengths - 1) > 0.02))).size:
+    if vector_lengths == "scale":
+        b_values = b_values * np.where(weighted, lengths**2, 1)
+        weighted = b_values > LARGEST_UNWEIGHTED_B
+    if (absent := np.flatnonzero(weighted & (lengths < 1e-6))).size:
+        raise InputError(
+            f"In {vector_source}, volume {absent[0]} (counting from 0) is weighted but has no direction. "
+            "If it is a trace image, remove it; if it is unweighted, set its b-value to 0."
+        )
+    if (
+        vector_lengths is None
+        and (odd := np.flatnonzero(weighted & (np.abs(lengths - 1) > 0.02))).size
+    ):
         listed = ", ".join(map(str, odd[:8])) + ", …" * (len(odd) > 8)
         raise InputError(
             f"In {vector_source}, the weighted volumes {listed} (counting from 0) have no unit "
-            f"vector: the first has length {lengths[odd[0]]:.3g}. Normalise the vectors, and if "
-            "their lengths encode weaker weighting, multiply each b-value by the squared length."
+            f"vector: the first has length {lengths[odd[0]]:.3g}. If the lengths encode "
+            "weaker weighting, give --vector-lengths scale; if not, --vector-lengths ignore."
         )
     return GradientTable(b_values, _normalised(vectors))
 

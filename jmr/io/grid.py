@@ -17,6 +17,10 @@ class Grid:
     shape: tuple[int, ...]
     affine: Float[np.ndarray, "4 4"]
     header: nib.Nifti1Header | None = None
+    placed: bool = True
+    """False if the file said nothing of its position, and `affine` is only assumed."""
+    stored: "Grid | None" = None
+    """The same voxels in the file's own order, if they were reordered. Maps go back to it."""
 
     @property
     def voxel_size_mm(self) -> Float[np.ndarray, "3"]:
@@ -33,7 +37,10 @@ class Grid:
 
     def coincides_with(self, other: "Grid") -> bool:
         """Whether the voxels are the same ones, to a twentieth of their size."""
-        corners = np.array([(*corner, 1) for corner in np.ndindex(2, 2, 2)]) * (*self.shape, 1)
+        corners = np.array([(*corner, 1) for corner in np.ndindex(2, 2, 2)]) * (
+            *np.subtract(self.shape, 1),
+            1,
+        )
         distance_mm = np.linalg.norm(corners @ (self.affine - other.affine).T, axis=1).max()
         return self.shape == other.shape and bool(distance_mm < 0.05 * self.voxel_size_mm.min())
 

@@ -3,7 +3,7 @@
 import logging
 import math
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -65,13 +65,13 @@ def _read_array_image(path: Path) -> Image:
     if len(images) != 1 or (data := next(iter(images.values()))).ndim > 4 or not data.size:
         found = ", ".join(f"{name} {array.shape}" for name, array in arrays.items()) or "no numbers"
         raise InputError(f"{path} holds {found}. Save one image, with the axes x, y, z and volume.")
-    if affine is None:
+    if not (placed := affine is not None):
         warn(f"{path} has no array 'affine'. Its voxels were taken to be 1 mm, along R, A and S.")
     affine = np.eye(4) if affine is None else _checked_affine(affine.real.astype(float), path)
     with np.errstate(over="ignore"):
         data = data.astype(np.complex64 if np.iscomplexobj(data) else np.float32, copy=False)
     data = data.reshape((*data.shape, 1, 1)[:4])
-    return Image(path, data, Grid(data.shape[:3], affine))
+    return Image(path, data, Grid(data.shape[:3], affine, placed=placed))
 
 
 def _checked_affine(affine: np.ndarray, path: Path) -> np.ndarray:
@@ -112,9 +112,23 @@ def _read_grid(nifti: Any, path: Path, shape: tuple[int, ...]) -> Grid:
     affine = np.array(nifti.affine)
     affine[:3] *= _MILLIMETRES.get(header.get_xyzt_units()[0], 1.0)
     _checked_affine(affine, path)
-    if header["qform_code"] == 0 and header["sform_code"] == 0:
+    if header["qform_code"] and header["sform_code"] and _is_mirrored(header):
+        warn(f"The qform and the sform of {path} disagree on left and right. The sform was used.")
+    if not (placed := bool(header["qform_code"] or header["sform_code"])):
         warn(f"{path} has neither a qform nor an sform. Its axes were taken to be L, A, S.")
-    return Grid(shape, affine, header)
+    return Grid(shape, affine, header, placed)
+
+
+def _is_mirrored(header: Any) -> bool:
+    return bool(np.linalg.det(header.get_sform()[:3, :3]) * (header["pixdim"][0] or 1) < 0)
+
+
+def upright(image: Image) -> Image:
+    """With its axes nearest to R, A and S, so that no fit depends on how a file was stored."""
+    turn, grid = orientations.io_orientation(image.grid.affine), image.grid
+    data = orientations.apply_orientation(image.data, turn)
+    affine = grid.affine @ orientations.inv_ornt_aff(turn, grid.shape)
+    return Image(image.path, data, Grid(data.shape[:3], affine, grid.header, grid.placed, grid))
 
 
 def read_series(path: str | Path, *, fewest_volumes: int = 2, keep_phase: bool = False) -> Image:
@@ -130,12 +144,14 @@ def read_series(path: str | Path, *, fewest_volumes: int = 2, keep_phase: bool =
 
 def magnitude(image: Image) -> Image:
     if np.iscomplexobj(image.data):
-        return Image(image.path, np.abs(image.data), image.grid)
+        return replace(image, data=np.abs(image.data))
     return image
 
 
-def data_on_grid(image: Image, grid: Grid) -> Inexact[np.ndarray, "x y z volume"]:
+def data_on_grid(image: Image, grid: Grid) -> np.ndarray:
     """The image's values on `grid`, which may differ only in the order and sense of its axes."""
+    if not image.grid.placed and image.grid.shape == (stored := grid.stored or grid).shape:
+        image = Image(image.path, image.data, stored)
     turn = orientations.io_orientation(np.linalg.solve(grid.affine, image.grid.affine))
     if np.isfinite(turn).all():
         data = orientations.apply_orientation(image.data, turn)
@@ -172,6 +188,11 @@ def write_image(
     """Write float32 (or complex64) on `grid`, with the qform and sform that the grid came with."""
     if data.shape[:3] != grid.shape:
         raise ValueError(f"Data of shape {data.shape} does not lie on a grid of {grid.shape}.")
+    if grid.stored is not None:
+        data, grid = (
+            data_on_grid(Image(Path(path), data, replace(grid, placed=True)), grid.stored),
+            grid.stored,
+        )
     kind = nib.Nifti1Image if max(data.shape) < 2**15 else nib.Nifti2Image
     nifti = kind(data.astype(np.complex64 if np.iscomplexobj(data) else np.float32), None)
     header: Any = nifti.header

@@ -2,20 +2,25 @@
 
 import contextlib
 import ctypes
+import glob
 import json
 import os
 import re
 import secrets
 import shutil
 import sys
+import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 from jmr.errors import InputError
+from jmr.io.cohorts import link_or_copy
+from jmr.io.locks import locked
 
 RESULT_FORMAT = 1
 RECORD = "run.json"
+_ABANDONED_AFTER_S = 60
 _STAGING_NAME = re.compile(r"^\.(.+)\.partial-[0-9a-f]{8}$")
 
 
@@ -73,7 +78,10 @@ def result_folder(folder: Path, force: bool) -> Iterator[Path]:
     staging = _staging_path(target)
     try:
         staging.mkdir(parents=True)
-        yield staging
+        _remove_abandoned(target)
+        with locked(staging, wait=False):
+            yield staging
+            _flush(staging)
         check_destination(folder, force)  # another run may have finished meanwhile
         if target.exists():
             _carry_over_user_files(target, staging)
@@ -85,6 +93,38 @@ def result_folder(folder: Path, force: bool) -> Iterator[Path]:
         with contextlib.suppress(OSError):
             for parent in created:
                 parent.rmdir()  # fails, as it should, once it holds a result
+
+
+def _remove_abandoned(target: Path) -> None:
+    """Delete what killed runs left. A live run holds its folder's lock, or has only just begun."""
+    for path in target.parent.glob(f".{glob.escape(target.name)}.partial-????????"):
+        with locked(path, wait=False) as lock, contextlib.suppress(OSError):
+            if lock is not None and time.time() - path.stat().st_mtime > _ABANDONED_AFTER_S:
+                shutil.rmtree(path)
+
+
+def _flush(folder: Path) -> None:
+    """A power cut after the rename must not leave empty files. A full disk may show only now."""
+    for name in _files_in(folder):
+        with (folder / name).open("rb+") as file:
+            os.fsync(file.fileno())
+
+
+def write_atomically(path: Path, text: str) -> None:
+    unfinished = _staging_path(path)
+    try:
+        unfinished.write_text(text, encoding="utf-8", errors="replace")
+        unfinished.replace(path)
+    finally:
+        unfinished.unlink(missing_ok=True)
+
+
+def whole_record(folder: Path) -> dict[str, Any] | None:
+    """A result's run.json, if every file that it lists is there."""
+    names = _earlier_result(folder)
+    if names is None or not all((folder / name).exists() for name in names):
+        return None
+    return json.loads((folder / RECORD).read_text(encoding="utf-8"))
 
 
 def _staging_path(target: Path) -> Path:
@@ -107,11 +147,7 @@ def _carry_over_user_files(earlier: Path, staging: Path) -> None:
         source, copy = earlier / name, staging / name
         if copy.exists():
             raise InputError(f"The new result would overwrite your {source}. Move that file.")
-        copy.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            os.link(source, copy, follow_symlinks=False)
-        except (OSError, NotImplementedError):
-            shutil.copy2(source, copy, follow_symlinks=False)
+        link_or_copy(source, copy)
 
 
 def _exchange(first: Path, second: Path) -> None:

@@ -9,14 +9,15 @@ import numpy as np
 from jaxtyping import Float
 
 from jmr.errors import InputError
-from jmr.io.files import beside, read_text
+from jmr.io.bids import companions
+from jmr.io.files import read_text
 
 
 @dataclass(frozen=True)
 class Sidecar:
-    """The JSON file beside an image. Without one, `path` is None and there are no fields."""
+    """The JSON file beside an image, over those it inherits. `path` names them for a message."""
 
-    path: Path | None
+    path: str | None
     fields: dict[str, Any]
 
     def numbers(self, key: str) -> Float[np.ndarray, " value"] | None:
@@ -39,10 +40,12 @@ class Sidecar:
 
 
 def read_sidecar(image: str | Path) -> Sidecar:
-    path = beside(image, ".json")
-    if path is None:
-        return Sidecar(None, {})
+    paths = companions(image, ".json")
+    fields = {key: value for path in paths for key, value in _read_fields(path).items()}
+    return Sidecar(" or ".join(map(str, reversed(paths))) or None, fields)
 
+
+def _read_fields(path: Path) -> dict[str, Any]:
     def without_conflicts(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         fields = dict(pairs)
         for key, value in pairs:
@@ -53,8 +56,10 @@ def read_sidecar(image: str | Path) -> Sidecar:
     text = read_text(path, "sidecar")
     try:
         fields = json.loads(text, object_pairs_hook=without_conflicts)
-    except (json.JSONDecodeError, RecursionError) as error:
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:
         raise InputError(f"The sidecar {path} is not valid JSON ({error}). Correct it.") from None
     if not isinstance(fields, dict):
         raise InputError(f"The sidecar {path} must hold one JSON object, in braces.")
-    return Sidecar(path, fields)
+    return fields

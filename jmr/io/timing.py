@@ -123,6 +123,10 @@ def read_slice_timing(
             f"{source} has {len(times_s)} values, but axis {'ijk'[axis]} has {slices} slices. "
             "Correct it or SliceEncodingDirection, or give --slice-order."
         )
+    # Slices fill most of their frame, so times that do so in milliseconds can mean nothing else.
+    if frame_time_s / 4 < times_s.max() / 1000 < frame_time_s:
+        warn(f"{source} is in milliseconds, not seconds, and was converted.")
+        times_s = times_s / 1000
     if times_s.min() < 0 or times_s.max() >= frame_time_s:
         raise InputError(
             f"{source} runs from {times_s.min():g} to {times_s.max():g}, outside the frame time "

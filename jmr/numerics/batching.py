@@ -1,6 +1,7 @@
 """Independent blocks of work, spread over the cores and padded to few shapes."""
 
 import contextlib
+import itertools
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -9,6 +10,8 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+
+from jmr.numerics.devices import usable_devices
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -37,27 +40,34 @@ def pad_to(array: np.ndarray, size: int, axis: int = 0, fill: float = 0) -> np.n
 @contextlib.contextmanager
 def widest_float() -> Iterator[None]:
     """Allow float64 within the block, on devices that have it."""
-    with jax.enable_x64(jax.default_backend() != "tpu"):
+    with jax.enable_x64(has_float64()):
         yield
 
 
+def has_float64() -> bool:
+    return usable_devices()[0].platform != "tpu"
+
+
 def map_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
-    """`map` on all cores. XLA keeps a loop of small operations on one, but releases the GIL."""
+    """`map` on all cores, dealing the items out to this process's devices.
+
+    XLA keeps a loop of small operations on one core, but releases the GIL.
+    """
+    if len(items) == 1 or getattr(_worker, "busy", False):
+        yield from map(function, items)
+        return
     # JAX's scoped settings belong to a thread, so the workers need them handed on.
     x64 = jax.config.values["jax_enable_x64"]
-    device = jax.config.values["jax_default_device"]
+    devices = [device for device in usable_devices() if device.process_index == jax.process_index()]
 
-    def work(item: Item) -> Result:
+    def work(item: Item, device: Any) -> Result:
         _worker.busy = True
         with jax.enable_x64(x64), jax.default_device(device):
             return function(item)
 
-    if len(items) == 1 or getattr(_worker, "busy", False):
-        yield from map(function, items)
-        return
-    pool = ThreadPoolExecutor(core_count())
+    pool = ThreadPoolExecutor(max(core_count(), len(devices)))
     try:
-        yield from pool.map(work, items)
+        yield from pool.map(work, items, itertools.cycle(devices))
     finally:
         pool.shutdown(cancel_futures=True)
 

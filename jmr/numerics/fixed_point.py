@@ -13,6 +13,7 @@ from jaxtyping import Array, PyTree
 from jmr.errors import FitError
 from jmr.numerics.adjoints import inner
 from jmr.numerics.batching import map_threads
+from jmr.numerics.devices import gathered, spread
 from jmr.numerics.solution import Solution, Status
 
 _STEPS_PER_CHECK = 10
@@ -29,20 +30,22 @@ def iterate(
     max_iterations: int,
     on_step: Callable[[int], None] = lambda done: None,
     watched: int = 4,
-) -> Solution[list[Array]]:
+) -> Solution[list[np.ndarray]]:
     """Advance independent blocks, each an operator and a state, which is used up.
 
     The history is each step's change relative to the estimate, and `tolerance` bounds it for the
     last `watched` steps, since momentum passes through slow turns. All blocks stop together, so
-    the result does not depend on how the problem was cut.
+    the result does not depend on how the problem was cut. A single block is spread over the devices.
     """
+    if len(blocks) == 1:
+        blocks = [spread(blocks[0], *blocks[0][1][0].shape[:1])]
     operators, states = zip(*blocks, strict=True)
     history: list[float] = []
 
     def advance(block: tuple[PyTree, tuple]) -> tuple[tuple, np.ndarray]:
         count = min(_STEPS_PER_CHECK, max_iterations - len(history))
         state, squares = _steps(step, *block, count)
-        return state, np.asarray(squares, np.float64)[:count]
+        return state, gathered(squares).astype(np.float64)[:count]
 
     status = Status.ITERATION_LIMIT
     while len(history) < max_iterations and status is not Status.CONVERGED:
@@ -55,7 +58,9 @@ def iterate(
         on_step(len(history))
         if len(history) >= watched and _settled(history[-watched:], tolerance):
             status = Status.CONVERGED
-    return Solution(value=[state[0] for state in states], status=status, history=tuple(history))
+    return Solution(
+        value=[gathered(state[0]) for state in states], status=status, history=tuple(history)
+    )
 
 
 def _settled(changes: list[float], tolerance: float) -> bool:

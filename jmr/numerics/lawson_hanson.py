@@ -123,18 +123,18 @@ def _fresh_lanes(
 def lawson_hanson(
     matrix: Float[ArrayLike, "row column"],
     targets: Float[ArrayLike, "target row"],
-    count: Int[ArrayLike, ""],
-    capacity: int,
     costs: Float[ArrayLike, "#target #column"],
+    capacity: int,
     squared: bool,
 ) -> tuple[Int[Array, "target slot"], Float[Array, "target slot"], Bool[Array, " target"]]:
-    """Column indices, weights and success for the first `count` targets.
+    """Column indices, weights and success for each target. Zero targets at the end cost nothing.
 
-    The objective is ½‖matrix·x − target‖² plus cost·x or, if `squared`, plus ½(cost·x)². Columns and
-    targets have unit norm, or are zero. A target fails if it needs more than `capacity` columns.
+    The objective is ½‖matrix·x − target‖² plus cost·x or, if `squared`, plus ½(cost·x)². Columns
+    and targets have unit norm, or are zero. A target fails if it needs over `capacity` columns.
     """
     matrix, targets, costs = map(jnp.asarray, (matrix, targets, costs))
     size = len(targets)
+    count = jnp.where(targets.any(axis=1), jnp.arange(1, size + 1), 0).max()
 
     def advance(state: tuple) -> tuple:
         lanes, working_on, next_target, answers = state
@@ -152,6 +152,8 @@ def lawson_hanson(
         taken = jnp.cumsum(finished, dtype=jnp.int32)
         working_on = jnp.where(finished, next_target + taken - 1, working_on)
         fresh = _fresh_lanes(targets, costs, working_on, capacity)
+        # The columns and the Gram matrix are the largest, and empty slots hide what they hold.
+        fresh = fresh._replace(columns=lanes.columns, gram=lanes.gram)
         lanes = jax.tree.map(
             lambda new, old: jnp.where(jnp.broadcast_to(finished, old.shape), new, old),
             fresh,
@@ -162,7 +164,7 @@ def lawson_hanson(
     answers = (
         jnp.full((size, capacity), EMPTY, jnp.int32),
         jnp.zeros((size, capacity), matrix.dtype),
-        jnp.zeros(size, bool),
+        jnp.ones(size, bool),
     )
     first = jnp.arange(LANES, dtype=jnp.int32)
     lanes = _fresh_lanes(targets, costs, first, capacity)

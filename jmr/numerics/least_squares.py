@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 
 from jmr.errors import FitError
 from jmr.numerics.batching import bucket, core_count, map_threads, pad_to, widest_float
+from jmr.numerics.devices import device_mesh, gathered, on_each_device, spread
 from jmr.numerics.lawson_hanson import lawson_hanson
 
 _BLOCK = 2048
@@ -78,10 +79,14 @@ def nnls(
         weights.data /= column_norms[own][weights.indices]
         return weights, residual
 
-    blocks = group_blocks(group, min(_BLOCK, max(len(group) // core_count() + 1, 128)))
+    if (mesh := device_mesh()) is None:
+        size, each = min(_BLOCK, max(len(group) // core_count() + 1, 128)), map_threads
+    else:
+        size, each = mesh.size * _BLOCK, map  # every block is itself spread over the devices
+    blocks = group_blocks(group, size)
     parts, residual_norm, done = [], np.zeros(len(targets)), 0
     with widest_float():
-        for members, (weights, residual) in zip(blocks, map_threads(solve, blocks), strict=True):
+        for members, (weights, residual) in zip(blocks, each(solve, blocks), strict=True):
             parts.append((members, weights))
             residual_norm[members] = residual
             on_block(done := done + len(members))
@@ -115,15 +120,12 @@ def _solve_block(
 ) -> csr_array:
     """Solve with few slots, then again with more for the targets that ran out."""
     waiting, parts = np.arange(len(targets)), []
-    capacity = 8 if matrix.shape[1] <= 160 else 16  # beside many columns, slots cost little
+    capacity = 8 if len(matrix) <= 16 else 16
     while len(waiting):
-        padded = pad_to(targets[waiting], _BLOCK).astype(matrix.dtype)
-        prices = np.zeros((1, 1), matrix.dtype)
-        if costs is not None:
-            prices = np.zeros((_BLOCK, matrix.shape[1]), matrix.dtype)
-            prices[: len(waiting), :columns] = np.minimum(costs[waiting], 1e12)
-        answers = lawson_hanson(matrix, padded, len(waiting), capacity, prices, squared)
-        index, weight, solved = (np.asarray(answer)[: len(waiting)] for answer in answers)
+        prices = (
+            None if costs is None else pad_to(np.minimum(costs[waiting], 1e12), matrix.shape[1], 1)
+        )
+        index, weight, solved = _run_kernel(matrix, targets[waiting], prices, capacity, squared)
         index, weight = index[solved], weight[solved].astype(np.float64)
         kept = weight > 0
         row_starts = np.append(0, np.cumsum(kept.sum(axis=1)))
@@ -134,3 +136,31 @@ def _solve_block(
             raise FitError(f"NNLS cycled without end on {len(waiting)} targets.")
         capacity *= 2
     return parts[0][1] if len(parts) == 1 else join_rows(parts, (len(targets), columns))
+
+
+def _run_kernel(
+    matrix: np.ndarray, targets: np.ndarray, costs: np.ndarray | None, capacity: int, squared: bool
+) -> list[np.ndarray]:
+    """Deal the targets out to the devices like cards, so that each gets as many."""
+    mesh = device_mesh()
+    devices, turn = 1 if mesh is None else mesh.size, np.arange(len(targets))
+    places = turn % devices * _BLOCK + turn // devices
+
+    def dealt(rows: np.ndarray) -> np.ndarray:
+        table = np.zeros((devices * _BLOCK, rows.shape[1]), matrix.dtype)
+        table[places] = rows
+        return table
+
+    arrays = (
+        matrix,
+        dealt(targets),
+        np.zeros((1, 1), matrix.dtype) if costs is None else dealt(costs),
+    )
+    if mesh is None:
+        answers = lawson_hanson(*arrays, capacity, squared)
+    else:
+        kernel = on_each_device(
+            lawson_hanson, mesh, (False, True, costs is not None), capacity, squared
+        )
+        answers = kernel(*spread(arrays, devices * _BLOCK))
+    return [gathered(answer)[places] for answer in answers]

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from jmr.numerics.adjoints import inner
@@ -35,7 +36,7 @@ def accelerated_descent(
     tolerance: float,
     max_iterations: int,
     on_step: Callable[[int], None] = lambda done: None,
-) -> Solution[Array]:
+) -> Solution[np.ndarray]:
     """Minimise a convex function, given the safe step −M⁻¹∇f(x) for some M above its Hessian.
 
     The history is each step's change relative to the iterate, and `tolerance` bounds it.

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jmr.numerics.devices import gathered, slab, spread
+
 
 def _box_sum(values: Float[Array, "field x y z"]) -> Float[Array, "field x y z"]:
     for axis in (1, 2, 3):
@@ -28,6 +30,7 @@ def pooling_steps(
     `region` is one inside and zero outside, where the fields must be zero too. A step adds a
     variance of 2/3 voxel² along every direction in which the region goes on.
     """
+    fields, region = slab(fields, 1), slab(region, 0)
     share = region[None] / jnp.maximum(_box_sum(region[None]), 1)
 
     def pool(field: Array) -> Array:
@@ -42,5 +45,5 @@ def pool_within(
     """`pooling_steps` on values that are listed for the region's voxels."""
     fields = np.zeros((values.shape[1], *region.shape), np.float32)
     fields[:, region] = values.T
-    pooled = pooling_steps(jnp.asarray(fields), jnp.asarray(region.astype(np.float32)), steps)
-    return np.asarray(pooled)[:, region].T.astype(np.float64)
+    on_devices = spread((jnp.asarray(fields), jnp.asarray(region.astype(np.float32))), len(region))
+    return gathered(pooling_steps(*on_devices, steps))[:, region].T.astype(np.float64)

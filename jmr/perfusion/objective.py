@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
+from jmr.numerics.devices import slab
 from jmr.perfusion.fields import Fields
 from jmr.perfusion.transport import TracerGrid, predict_frames, stiffness
 
@@ -31,7 +32,10 @@ class Problem(eqx.Module):
     """The share of the residuals that count as independent measurements."""
 
     def predict(self, fields: tuple[Array, Array], starts: Array, restarts: Array) -> Array:
-        return predict_frames(self.grid, *fields, self.frames, starts, restarts, _MOST_STEPS)
+        velocity, diffusivity, frames = slab(fields[0], 1), slab(fields[1], 0), slab(self.frames, 1)
+        return predict_frames(
+            self.grid, velocity, diffusivity, frames, slab(starts, 1), restarts, _MOST_STEPS
+        )
 
 
 def negative_log_posterior(

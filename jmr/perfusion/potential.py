@@ -15,6 +15,7 @@ from scipy import ndimage
 
 from jmr.errors import warn
 from jmr.numerics import Progress, Status
+from jmr.numerics.devices import gathered, spread
 from jmr.numerics.quasi_newton import lbfgs
 from jmr.perfusion.fields import Prior
 from jmr.perfusion.objective import (
@@ -89,7 +90,9 @@ def fit_potentials(
         )
         leverage = independence * intervals * (state.window + 1) * (state.window + 2) / 12
         information = leverage * roughness / state.misfit**2
-        problem = _problem(series, prior, information, independence, state)
+        problem = spread(
+            _problem(series, prior, information, independence, state), series.interior.size
+        )
         explicable = max(1 - (white_noise / state.misfit) ** 2, 0)
         tolerance = max(_TOLERANCE * explicable * independence * changes.size, 1.0)
         budget = settings.max_iterations - len(state.history)
@@ -106,7 +109,7 @@ def fit_potentials(
         amplitudes = state.amplitudes
         if state.stage:
             # MacKay's update is slow to give up a field that is not there.
-            sizes = np.maximum(field_sizes(problem, coefficients), 1e-4)
+            sizes = np.maximum(gathered(field_sizes(problem, coefficients)), 1e-4)
             amplitudes = np.minimum(prior.learnt(state.cosines, information), _HEADROOM * sizes)
         settled = window == state.window and (amplitudes > state.amplitudes / 1.5).all()
         state = replace(
@@ -122,13 +125,13 @@ def fit_potentials(
     velocity, diffusivity, from_first, needed = fields_and_prediction(
         problem, coefficients, ~always
     )
-    if needed > AFFORDABLE_STEPS:
+    if gathered(needed) > AFFORDABLE_STEPS:
         warn("In places the tracer moves several voxels per frame. The fields may read low there.")
     return Estimate(
-        velocity=np.asarray(velocity),
-        diffusivity=np.asarray(diffusivity),
-        from_first=unit * np.asarray(from_first),
-        from_previous=unit * np.asarray(fields_and_prediction(problem, coefficients, always)[2]),
+        velocity=gathered(velocity),
+        diffusivity=gathered(diffusivity),
+        from_first=unit * gathered(from_first),
+        from_previous=unit * gathered(fields_and_prediction(problem, coefficients, always)[2]),
         window=state.window,
         status=status if state.last else Status.ITERATION_LIMIT,
         history=tuple(state.history.tolist()),
@@ -143,7 +146,7 @@ def _run_stage(
     report: Callable[[int, Callable[[], _State]], None],
 ) -> tuple[_State, jax.Array, Status]:
     """The history is the misfit, relative to the change from one frame to the next."""
-    gain, start_gain = np.asarray(problem.fields.gain), float(problem.start_gain)
+    gain, start_gain = gathered(problem.fields.gain), float(problem.start_gain)
     misfits, latest = [], state.misfit
 
     def evaluate(unknowns: tuple) -> tuple:
@@ -152,7 +155,7 @@ def _run_stage(
         return value, gradient
 
     def state_at(unknowns: tuple) -> _State:
-        cosines, corrections = gain * np.asarray(unknowns[0]), start_gain * np.asarray(unknowns[1])
+        cosines, corrections = gain * gathered(unknowns[0]), start_gain * gathered(unknowns[1])
         history = np.append(state.history, misfits)
         return replace(state, cosines=cosines, corrections=corrections, history=history)
 
@@ -162,7 +165,11 @@ def _run_stage(
 
     start = (state.cosines / np.maximum(gain, 1e-30), state.corrections / (start_gain or 1))
     fit = lbfgs(
-        evaluate, jax.device_put(start), tolerance=tolerance, max_iterations=steps, on_step=on_step
+        evaluate,
+        spread(jax.device_put(start), state.corrections.shape[1]),
+        tolerance=tolerance,
+        max_iterations=steps,
+        on_step=on_step,
     )
     return (
         replace(state_at(fit.value), misfit=(misfits or [state.misfit])[-1]),

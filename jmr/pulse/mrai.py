@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jmr.numerics import Progress, Solution
+from jmr.numerics.devices import gathered, slab, spread
 from jmr.numerics.iterative_regularisation import InverseProblem, regularised_descent
 from jmr.numerics.stencils import cell_divergence
 from jmr.numerics.wavelets import sobolev_smoothing
@@ -37,7 +38,7 @@ class MraiOperator(eqx.Module):
     frames: int = eqx.field(static=True)
 
     def __call__(self, unknowns: Unknowns) -> tuple[Array, Array]:
-        velocity, first_frame = unknowns[0] * self.mask[None], unknowns[1]
+        velocity, first_frame = slab(unknowns[0] * self.mask[None], 1), slab(unknowns[1], 0)
         series = advect(self.acquisition, self.speed_unit_mm_s * velocity, first_frame, self.frames)
         sizes = jnp.asarray(self.acquisition.voxel_size_mm, velocity.dtype)
         divergence = cell_divergence(velocity, sizes / sizes.min())
@@ -125,7 +126,9 @@ def invert_advection(
     The value is the velocity in mm/s, components last, and ρ₀ in the units of the series.
     """
     unit = intensity_unit(series, mask)
-    problem, start = mrai_problem(series / unit, acquisition, settings, mask, measured)
+    problem, start = spread(
+        mrai_problem(series / unit, acquisition, settings, mask, measured), len(mask)
+    )
     noise_norm = 0.0
     if settings.stop == "discrepancy":
         samples = np.count_nonzero(np.ptp(series, axis=-1)) * series.shape[3]
@@ -139,6 +142,6 @@ def invert_advection(
         max_iterations=settings.max_iterations,
         on_step=lambda done: progress("Descending", done, settings.max_iterations),
     )
-    velocity, first_frame = map(np.asarray, fit.value)
+    velocity, first_frame = map(gathered, fit.value)
     value = resolved_speed_mm_s(acquisition) * np.moveaxis(velocity, 0, -1), unit * first_frame
     return Solution(value=value, status=fit.status, history=fit.history)

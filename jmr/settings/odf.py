@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 from jmr.errors import InputError
 from jmr.settings.base import NON_NEGATIVE, POSITIVE, Bounds, Settings, option_name
 
+VectorLengths = Literal["scale", "ignore"]
 LARGEST_UNWEIGHTED_B = 80.0
 """Volumes with a b-value up to this, in s/mm², count as unweighted."""
 SHELL_GAP_B = 80.0

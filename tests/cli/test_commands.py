@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 from jmr.cli import main
+from jmr.cli.app import COMMANDS
+from jmr.cli.configuration import configure, format_settings
 
 
 @pytest.fixture
@@ -93,3 +95,14 @@ def test_the_demo_recovers_every_truth(run):
     assert scores["pulse_velocity_relative_error"] < 0.25
     assert scores["perfusion_inner_velocity_relative_error"] < 0.15
     assert ".partial-" not in (demo.folder / "odf" / "settings.toml").read_text()
+
+
+@pytest.mark.parametrize("command", COMMANDS.values(), ids=COMMANDS)
+def test_every_commands_settings_read_back_whole(command, tmp_path):
+    inputs = list(command.choices[:1]) or [tmp_path / 'é \\ "scan".nii'] * bool(command.inputs)
+    options = command.options(output=tmp_path, config=tmp_path / "settings.toml", seed=3)
+    options.config.write_text(format_settings(command, inputs, options), encoding="utf-8")
+    assert configure(command, [], {"config": options.config, "output": tmp_path}) == (
+        inputs,
+        options,
+    )

@@ -26,7 +26,7 @@ def fod(tmp_path):
 def test_both_formats_hold_the_same_tracks_and_these_lie_on_the_image(run, fod):
     tck = nib.streamlines.load(run("track", fod).folder / "tracks.tck")
     trk = nib.streamlines.load(
-        run("track", fod, "--format", "trk", output="b").folder / "tracks.trk"
+        run("track", fod, "--track-format", "trk", output="b").folder / "tracks.trk"
     )
     assert len(tck.streamlines) == INSIDE.sum()
     points = tck.streamlines.get_data()

@@ -59,7 +59,7 @@ def test_corrected_slice_timing_is_honoured(tmp_path):
     [
         ({}, "no slice timing"),
         ({"SliceTiming": [0, 0.5]}, "has 2 values"),
-        ({"SliceTiming": [0, 200, 400, 600, 800]}, "outside the frame time"),
+        ({"SliceTiming": [0, 2, 4, 6, 8]}, "outside the frame time"),
         ({"SliceEncodingDirection": "z"}, "Write i, j, k"),
         ({"SliceTimingCorrected": "true"}, "without quotes"),
     ],

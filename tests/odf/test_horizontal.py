@@ -7,7 +7,7 @@ import pytest
 
 from jmr import odf
 from jmr.numerics import adjoint_mismatch
-from jmr.numerics.neighbours import Neighbours
+from jmr.numerics.listed_differences import Neighbours
 from jmr.odf.bases import harmonic_basis
 from jmr.odf.horizontal import (
     EdgePreservingPenalty,

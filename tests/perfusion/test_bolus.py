@@ -1,5 +1,6 @@
 import csv
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats
@@ -118,14 +119,12 @@ def test_the_midline_and_the_lesions_statistics():
 
 
 def test_lanczos_keeps_the_samples_and_follows_a_slow_wave():
-    import jax.numpy as jnp
-
     positions = np.arange(77) / 4
     matrix = lanczos_matrix(positions, 20)
     np.testing.assert_allclose(matrix[::4], np.eye(20), atol=1e-12)
     np.testing.assert_allclose(
-        matrix @ np.cos(np.arange(20) * 3 * np.pi / 19),
-        np.cos(positions * 3 * np.pi / 19),
+        matrix @ np.sin(np.arange(20) * 3 * np.pi / 19),
+        np.sin(positions * 3 * np.pi / 19),
         atol=0.01,
     )
     assert (

@@ -1,0 +1,21 @@
+"""Locks that end with their process, however it ends."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+
+@contextlib.contextmanager
+def locked(folder: Path, *, wait: bool) -> Iterator[int | None]:
+    """Yield a descriptor that holds the folder's lock; None if it is taken, or locks do not work here."""
+    with contextlib.ExitStack() as stack:
+        try:
+            import fcntl
+
+            descriptor = os.open(folder, os.O_RDONLY)
+            stack.callback(os.close, descriptor)
+            fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+        except (ImportError, OSError):
+            descriptor = None
+        yield descriptor

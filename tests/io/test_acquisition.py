@@ -1,0 +1,177 @@
+import contextlib
+import json
+import warnings
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from jmr import InputError, io
+from jmr.io.configs import read_config
+from jmr.io.curves import read_curve
+from jmr.io.files import format_tsv
+from jmr.io.physio import read_cardiac_trace
+from jmr.io.sidecars import read_sidecar
+from jmr.plot.report import Section, render_report
+
+GRID = io.Grid((2, 2, 3), np.diag([-2.0, 2, 2, 1]))
+BVEC = np.array([[0, 1, 0, 0.6], [0, 0, 1, 0], [0, 0, 0, 0.8]])
+
+
+def scan(path, volumes=4, value=1.0, **sidecar):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    io.write_image(path, np.full((*GRID.shape, volumes), value), GRID)
+    if sidecar:
+        path.with_suffix(".json").write_text(json.dumps(sidecar))
+    return io.read_image(path)
+
+
+def test_echo_files_are_ordered_by_their_times(tmp_path):
+    for echo in range(1, 13):
+        scan(
+            tmp_path / f"mese{f'_e{echo}' * (echo > 1)}.nii", 1, echo, EchoTime=0.002 + 0.008 * echo
+        )
+    paths = sorted(tmp_path.glob("*.nii"))
+    echoes = io.read_echo_series(paths)
+    assert echoes.image.data[0, 0, 0].tolist() == list(range(1, 13))
+    assert (echoes.first_echo_ms, echoes.spacing_ms) == pytest.approx((10, 8))
+    with pytest.raises(InputError, match="missing echo"):
+        io.read_echo_series(paths[:-4] + paths[-3:])
+    for sidecar in tmp_path.glob("*.json"):
+        sidecar.unlink()
+    with pytest.raises(InputError, match="out of numeric order"):
+        io.read_echo_series(paths, 8.0)
+
+
+def test_echo_times_in_milliseconds_are_refused(tmp_path):
+    scan(tmp_path / "mese.nii", EchoTime=[10, 20, 30, 40])
+    with pytest.raises(InputError, match="wrong unit"):
+        io.read_echo_series([tmp_path / "mese.nii"])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
+@pytest.mark.parametrize("separator", [" ", ",", "\t", ", ", ";"])
+@pytest.mark.parametrize("rows", [BVEC, BVEC.T, np.where([1, 0, 0, 0], np.nan, BVEC)])
+def test_gradient_tables_as_people_save_them(tmp_path, rows, separator, encoding):
+    image = scan(tmp_path / "dwi.nii")
+    (tmp_path / "dwi.bval").write_text("60 995 1000 1010")
+    text = "".join(separator.join(map(str, row)) + "\r\n" for row in rows)
+    (tmp_path / "dwi.bvec").write_bytes(text.encode(encoding))
+    np.testing.assert_allclose(io.read_gradients(image).directions, BVEC.T * [-1, 1, 1])
+
+
+def test_vectors_that_are_not_unit_are_named_and_can_be_read_either_way(tmp_path):
+    image = scan(tmp_path / "dwi.nii")
+    (tmp_path / "dwi.bval").write_text("0 1000 1000 1000")
+    np.savetxt(tmp_path / "dwi.bvec", BVEC * [1, 1, 0.5, 1])
+    with pytest.raises(
+        InputError, match=r"volumes 2 .*--vector-lengths scale.*--vector-lengths ignore"
+    ):
+        io.read_gradients(image)
+    assert io.read_gradients(image, vector_lengths="scale").b_values.tolist() == [
+        0,
+        1000,
+        250,
+        1000,
+    ]
+    assert io.read_gradients(image, vector_lengths="ignore").b_values[2] == 1000
+
+
+def test_sidecars_and_tables_are_inherited_within_a_bids_tree(tmp_path):
+    image = scan(tmp_path / "sub-01/ses-a/func/sub-01_ses-a_task-rest_bold.nii", EchoTime=0.03)
+    fields = {
+        "task-rest_bold": {"RepetitionTime": 2, "EchoTime": 1, "SliceTiming": [0, 1, 0.5]},
+        "task-other_bold": {"RepetitionTime": 9, "FlipAngle": 9},
+        "sub-01/sub-01_bold": {"RepetitionTime": 3},
+    }
+    for name, content in fields.items():
+        (tmp_path / f"{name}.json").write_text(json.dumps(content))
+    assert read_sidecar(image.path).fields == {
+        "RepetitionTime": 3,
+        "EchoTime": 0.03,
+        "SliceTiming": [0, 1, 0.5],
+    }
+    (tmp_path / "ses-a_bold.json").write_text("{}")
+    with pytest.raises(InputError, match="Both"):
+        read_sidecar(image.path)
+
+    np.savetxt(tmp_path / "dwi.bvec", BVEC)
+    (tmp_path / "dwi.bval").write_text("0 700 700 700")
+    assert io.read_gradients(scan(tmp_path / "sub-01/dwi/sub-01_dwi.nii")).b_values[1] == 700
+
+
+def test_slice_times_in_milliseconds(tmp_path):
+    image = scan(tmp_path / "bold.nii", SliceTiming=[0, 1333, 667])
+    with pytest.warns(UserWarning, match="milliseconds"):
+        np.testing.assert_allclose(io.read_slice_timing(image, 2.0).times_s, [0, 1.333, 0.667])
+
+
+def test_text_stays_text():
+    assert format_tsv({"a": ["=1+1", "x\ty\nz", -2]}) == "a\n'=1+1\nx y z\n-2\n"
+    page = render_report(
+        "<i>",
+        [Section("<i>", "<i>", facts={"<i>": "<i>"}, tables={"<i>": [{"<i>": "<i>"}]})],
+        warnings=["<i>"],
+    )
+    assert "<i>" not in page
+
+
+PIECES = st.sampled_from(
+    [
+        *'01.,;#-e[]{}":= \t\n\0é',
+        "0.5",
+        "1000",
+        "nan",
+        "1e999",
+        "1e200",
+        "9" * 5000,
+        "true",
+        "null",
+        "flip_deg",
+        "tr_ms",
+    ]
+)
+VALUES = st.recursive(
+    st.none() | st.booleans() | st.floats() | st.integers() | st.sampled_from(["k", "", 0.01, 2]),
+    lambda inner: st.lists(inner, max_size=4),
+)
+KEYS = "RepetitionTime EchoTime SliceTiming SliceEncodingDirection VolumeTiming SamplingFrequency StartTime Columns"
+TEXTS = (
+    st.binary(max_size=40)
+    | st.lists(PIECES, max_size=24).map(lambda pieces: "".join(pieces).encode())
+    | st.lists(st.lists(PIECES, min_size=4, max_size=4).map(" ".join), max_size=4).map(
+        lambda rows: "\n".join(rows).encode()
+    )
+    | st.dictionaries(st.sampled_from(KEYS.split()), VALUES).map(lambda d: json.dumps(d).encode())
+)
+
+
+@settings(max_examples=300)
+@given(TEXTS)
+def test_text_readers_return_or_raise_our_error(tmp_path_factory, content):
+    folder = tmp_path_factory.getbasetemp() / "fuzz"
+    image = scan(folder / "scan.nii")
+    for name in ("text", "scan.json", "physio.json"):
+        (folder / name).write_bytes(content)
+    (folder / "b").write_text("0 1000 1000 1000")
+    (folder / "physio.tsv").write_text("1\n2\n")
+    text = folder / "text"
+    for read in (
+        lambda: io.read_gradients(image, text, text),
+        lambda: io.read_gradients(image, folder / "b", text),
+        lambda: io.read_gradients(image, grad=text),
+        lambda: io.read_response(text, np.array([0.0, 1000])),
+        lambda: io.read_sequence(text),
+        lambda: read_config(text),
+        lambda: read_curve(text, image),
+        lambda: io.read_frame_time_s(image),
+        lambda: io.read_slice_timing(image, 2.0),
+        lambda: io.read_echo_series([image.path]),
+        lambda: read_cardiac_trace(folder / "physio.tsv"),
+    ):
+        with (
+            contextlib.suppress(InputError),
+            warnings.catch_warnings(action="ignore", category=UserWarning),
+        ):
+            assert read() is not None
