@@ -126,7 +126,7 @@ JITTED = type(jax.jit(abs))
     ],
 )
 def test_every_compiled_step_lowers_for_cuda_and_without_float64_for_tpu(fits, steps, monkeypatch):
-    """Each jitted function of the package is caught as the fits call it, on a device without float64."""
+    """Each jitted function is caught as the fits call it, on a device without float64."""
     monkeypatch.setattr(batching, "has_float64", lambda: False)
     lowered, seen = set(), set()
 

@@ -32,12 +32,12 @@ def time_to_accuracy(bench: Bench) -> Iterator[Measurement]:
 
         seconds(1, method="piano", max_iterations=1)
         theirs_s = seconds(1, method="piano", max_iterations=3 if bench.quick else 300)
-        final, steps, ours_s = errors[-1], 0, np.inf
+        final, ours_s = errors[-1], np.inf
         for steps in (1, 2, 4, 8, 16, 32, 64, 300):
             ours_s = seconds(2, max_iterations=steps)
             if errors[-1] <= final:
                 break
-        detail = f"error {final:.2f} after {theirs_s:.0f} s; {errors[-1]:.2f} after {ours_s:.2f} s, {steps} steps"
+        detail = f"error {final:.2f} after {theirs_s:.0f} s; {errors[-1]:.2f} after {ours_s:.2f} s"
         gain = theirs_s / ours_s if errors[-1] <= final else 0.0
         yield Measurement(
             f"perfusion, {process}: sooner to piano's final error", gain, at_least=30, detail=detail
@@ -59,7 +59,8 @@ def gradient_cost(bench: Bench) -> Iterator[Measurement]:
         bench.seconds(lambda f=function: f((velocity, diffusivity), grid, series), 6)
         for function in (jax.jit(misfit), jax.jit(jax.value_and_grad(misfit)))
     )
-    detail = f"{1e9 * both_s / series[1:].size:.0f} against {1e9 * forward_s / series[1:].size:.0f} ns per voxel and frame"
+    both_ns, forward_ns = 1e9 * np.array([both_s, forward_s]) / series[1:].size
+    detail = f"{both_ns:.0f} against {forward_ns:.0f} ns per voxel and frame"
     yield Measurement(
         "perfusion: a step with its gradient over one without",
         both_s / forward_s,

@@ -1,4 +1,4 @@
-"""Folders in the layout of ISLES 2017: SUBJECT/NAME/NAME.nii, where NAME holds the kind of image."""
+"""Folders in the layout of ISLES 2017: SUBJECT/NAME/NAME.nii, with the kind of image in NAME."""
 
 from dataclasses import dataclass
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""The thesis's three acquisitions. Its flip angles are given only as pictures, so ours are alike."""
+"""The thesis's three acquisitions. Its flip angles are only pictures, so ours are alike."""
 
 from dataclasses import dataclass
 

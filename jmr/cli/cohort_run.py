@@ -77,7 +77,8 @@ def run_cohort(
         print(f"jmr: error: {failure}", file=sys.stderr)
     if not options.quiet:
         print(
-            f"{len(chosen) - len(failures)} of {len(chosen)} scans are done. Open {tree / 'report.html'}"
+            f"{len(chosen) - len(failures)} of {len(chosen)} scans are done. Open "
+            f"{tree / 'report.html'}"
         )
     return int(bool(failures))
 

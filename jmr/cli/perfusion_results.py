@@ -167,12 +167,15 @@ def finished(
         "piano": "as published, with upwind differences and stochastic descent",
     }[options.method]
     methods = (
-        f"{conversion}A divergence-free velocity and a non-negative diffusivity were fitted to the frames "
-        f"from {tracer.start} on through the advection-diffusion equation, {scheme}, over windows of "
-        f"{fit.window} frames (P. Liu, Y. Z. Lee, S. R. Aylward and M. Niethammer, Perfusion Imaging: "
-        "An Advection Diffusion Approach, IEEE Trans Med Imaging 40:3424, 2021)."
+        f"{conversion}A divergence-free velocity and a non-negative diffusivity were fitted to "
+        f"the frames from {tracer.start} on through the advection-diffusion equation, {scheme}, "
+        f"over windows of {fit.window} frames (P. Liu, Y. Z. Lee, S. R. Aylward and M. "
+        "Niethammer, Perfusion Imaging: An Advection Diffusion Approach, IEEE Trans Med Imaging "
+        "40:3424, 2021)."
     )
     if "CBF" in outcome.maps:
         source = "the given" if options.aif else "an automatically chosen"
-        methods += f" Blood flow came from {options.deconvolution} SVD deconvolution with {source} arterial input."
+        methods += (
+            f" Blood flow came from {options.deconvolution} SVD with {source} arterial input."
+        )
     return replace(outcome, methods=methods, convergence=fit)

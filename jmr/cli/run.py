@@ -91,7 +91,8 @@ class Run:
     def resumed(self, checkpoint: CheckpointFile) -> dict[str, np.ndarray] | None:
         if (state := checkpoint.load()) is not None:
             warn(
-                "The fit carried on from an interrupted run, so it may differ slightly from a whole one."
+                "The fit carried on from an interrupted run, so it may differ slightly from a "
+                "whole one."
             )
         return state
 

@@ -58,7 +58,7 @@ def cache_folder() -> Path:
 
 
 def mend_cache(warning: str) -> bool:
-    """Whether a warning is about the cache. JAX compiles past a damaged entry, but would keep it."""
+    """Whether a warning is about the cache. JAX would keep a damaged entry for ever."""
     found = re.match(
         r"Error (reading|writing) persistent compilation cache entry for '(.+?)'", warning
     )

@@ -53,7 +53,7 @@ def companions(scan: str | Path, extension: str) -> list[Path]:
 
 
 def _folders_above(scan: Path, wanted: dict[str, str]) -> list[Path]:
-    """From the dataset's root down to the scan's folder; none if it is not in a subject's folder."""
+    """From the dataset's root down to the scan's folder; none outside a subject's folder."""
     parents = list(scan.parents)[:4]
     for depth, folder in enumerate(parents[:3]):
         if folder.name == f"sub-{wanted.get('sub')}":

@@ -95,7 +95,8 @@ def derivative_name(scan: Scan, command: str, file_name: str) -> str:
     if base == "mask":
         return f"{scan.prefix}_desc-{command}_mask{dot}{extension}"
     first, *others = base.split("_")
-    return f"{scan.prefix}_desc-{first}{''.join(map(str.capitalize, others))}_{command}{dot}{extension}"
+    description = first + "".join(map(str.capitalize, others))
+    return f"{scan.prefix}_desc-{description}_{command}{dot}{extension}"
 
 
 def link_or_copy(source: Path, target: Path) -> None:

@@ -49,8 +49,8 @@ def read_dictionary(path: str | Path) -> dict[str, Any]:
     arrays = {name.lower(): array for name, array in arrays.items()}
     if missing := [name for name in ("atoms", "t1_ms", "t2_ms") if name not in arrays]:
         raise InputError(
-            f"The dictionary {path} has no array '{missing[0]}', only: {', '.join(arrays) or 'none'}. "
-            "Save atoms (atom × time), t1_ms and t2_ms."
+            f"The dictionary {path} has no array '{missing[0]}', only: "
+            f"{', '.join(arrays) or 'none'}. Save atoms (atom × time), t1_ms and t2_ms."
         )
     if not all(array.size and np.isfinite(array).all() for array in arrays.values()):
         raise InputError(f"The dictionary {path} holds an empty array or NaN. Simulate it again.")
@@ -65,7 +65,8 @@ def read_dictionary(path: str | Path) -> dict[str, Any]:
     if atoms.shape[:-1] != (len(b1), len(t1_ms)) or len(t2_ms) != len(t1_ms) or not basis_fits:
         raise InputError(
             f"In the dictionary {path}, atoms of shape {arrays['atoms'].shape} do not go with "
-            f"{len(t1_ms)} T1, {len(t2_ms)} T2 and {len(b1)} B1 values. Save atoms as B1 × atom × time."
+            f"{len(t1_ms)} T1, {len(t2_ms)} T2 and {len(b1)} B1 values. Save atoms as B1 × atom × "
+            "time."
         )
     if min(t1_ms.min(), t2_ms.min()) <= 0 or t1_ms.max() < 20:
         raise InputError(f"The dictionary {path} needs positive T1 and T2 in milliseconds.")

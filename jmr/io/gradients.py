@@ -104,8 +104,9 @@ def _checked(
         weighted = b_values > LARGEST_UNWEIGHTED_B
     if (absent := np.flatnonzero(weighted & (lengths < 1e-6))).size:
         raise InputError(
-            f"In {vector_source}, volume {absent[0]} (counting from 0) is weighted but has no direction. "
-            "If it is a trace image, remove it; if it is unweighted, set its b-value to 0."
+            f"In {vector_source}, volume {absent[0]} (counting from 0) is weighted but has no "
+            "direction. If it is a trace image, remove it; if it is unweighted, set its b-value "
+            "to 0."
         )
     if (
         vector_lengths is None

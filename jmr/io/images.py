@@ -3,6 +3,7 @@
 import logging
 import math
 import os
+import zlib
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ from jmr.io.limits import require_room
 
 _MILLIMETRES = {"meter": 1000.0, "micron": 0.001}
 _BEST_GZIP_RATIO = 1040
+_GZIP_WINDOW = 16 + zlib.MAX_WBITS
 _GEOMETRY_FIELDS = (
     *("qform_code", "quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y", "qoffset_z"),
     *("sform_code", "srow_x", "srow_y", "srow_z"),
@@ -38,7 +40,7 @@ class Image:
 
 
 def read_image(path: str | Path) -> Image:
-    """Read NIfTI-1 or NIfTI-2, as one file or a .hdr/.img pair, or an array in .npy, .npz or .mat."""
+    """Read NIfTI-1 or NIfTI-2, also as .hdr/.img, or an array in .npy, .npz or .mat."""
     path = Path(path)
     if os.path.isdir(path) or path.suffix.lower() in (".dcm", ".ima"):  # noqa: PTH112, never raises
         folder = path if path.is_dir() else path.parent
@@ -194,7 +196,7 @@ def write_image(
             grid.stored,
         )
     kind = nib.Nifti1Image if max(data.shape) < 2**15 else nib.Nifti2Image
-    nifti = kind(data.astype(np.complex64 if np.iscomplexobj(data) else np.float32), None)
+    nifti = kind(np.asarray(data, np.complex64 if np.iscomplexobj(data) else np.float32), None)
     header: Any = nifti.header
     if grid.header is None:
         header.set_qform(grid.affine, code="scanner")
@@ -206,4 +208,9 @@ def write_image(
     length_unit = "mm" if grid.header is None else grid.header.get_xyzt_units()[0]
     header.set_xyzt_units(length_unit, "sec" if frame_time_s else None)
     header["pixdim"][4] = frame_time_s or 1
-    nifti.to_filename(path)
+    if not str(path).endswith(".nii.gz"):
+        nifti.to_filename(path)
+        return
+    # Maps repeat nothing but zeros, and looking only for runs is several times as fast.
+    packer = zlib.compressobj(1, zlib.DEFLATED, _GZIP_WINDOW, strategy=zlib.Z_RLE)
+    Path(path).write_bytes(packer.compress(nifti.to_bytes()) + packer.flush())

@@ -25,8 +25,8 @@ def require_room(path: Path, values: int, bytes_each: int) -> None:
 def require_memory(needed_bytes: float, job: str, remedy: str) -> None:
     if needed_bytes > (available := available_bytes()):
         raise InputError(
-            f"{job} needs about {needed_bytes / 1e9:.1f} GB of memory, but {available / 1e9:.1f} GB "
-            f"are available. {remedy}, or use a machine or job with more."
+            f"{job} needs about {needed_bytes / 1e9:.1f} GB of memory, but {available / 1e9:.1f} "
+            f"GB are available. {remedy}, or use a machine or job with more."
         )
 
 

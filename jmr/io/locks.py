@@ -8,7 +8,7 @@ from pathlib import Path
 
 @contextlib.contextmanager
 def locked(folder: Path, *, wait: bool) -> Iterator[int | None]:
-    """Yield a descriptor that holds the folder's lock; None if it is taken, or locks do not work here."""
+    """Yield a descriptor that holds the folder's lock; None if it is taken or unsupported."""
     with contextlib.ExitStack() as stack:
         try:
             import fcntl

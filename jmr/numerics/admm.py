@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from jmr.numerics.batching import pad_to
-from jmr.numerics.cone_quadratic import ConeQuadratic, Stopping, product, single
+from jmr.numerics.cone_quadratic import ConeQuadratic, Stopping
 from jmr.numerics.fixed_point import iterate
+from jmr.numerics.precision import product, single
 from jmr.numerics.solution import Solution
 
 _BLOCK_ROWS = 1024  # stay in the processor's cache

@@ -4,20 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
+from jmr.numerics.precision import product
+
 Rows = Float[Array, "row unknown"]
-
-
-def product(left: Array, right: Array) -> Array:
-    return jnp.matmul(left, right, precision="highest")
-
-
-def single(values: np.ndarray | float) -> Array:
-    """On the device, in float32."""
-    return jnp.asarray(np.asarray(values, np.float32))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Scalar
 
 from jmr.numerics.adjoints import inner
-from jmr.numerics.cone_quadratic import ConeQuadratic, Rows, product, single
+from jmr.numerics.cone_quadratic import ConeQuadratic, Rows
+from jmr.numerics.precision import product, single
 
 
 def convexity(problem: ConeQuadratic) -> float:

@@ -35,7 +35,8 @@ def iterate(
 
     The history is each step's change relative to the estimate, and `tolerance` bounds it for the
     last `watched` steps, since momentum passes through slow turns. All blocks stop together, so
-    the result does not depend on how the problem was cut. A single block is spread over the devices.
+    the result does not depend on how the problem was cut. A single block is spread over the
+    devices.
     """
     if len(blocks) == 1:
         blocks = [spread(blocks[0], *blocks[0][1][0].shape[:1])]

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jmr.numerics.precision import product
 from jmr.numerics.small_systems import near_argmax, solve_positive_definite
 
 LANES = 64
@@ -67,7 +68,7 @@ def _step(matrix: Float[Array, "row column"], lanes: _Lanes, squared: bool) -> _
     """Move towards the least-squares weights, until the first of them reaches zero."""
     residual = lanes.target - (lanes.columns * lanes.weight[:, None]).sum(axis=0)
     price = (lanes.member_cost * lanes.weight).sum(axis=0, keepdims=True) if squared else 1
-    slopes = jnp.matmul(matrix.T, residual, precision="highest") - price * lanes.cost
+    slopes = product(matrix.T, residual) - price * lanes.cost
     lanes, new = _admit_column(slopes, matrix, lanes)
     used = lanes.member != EMPTY
     identity = jnp.eye(len(used), dtype=matrix.dtype)[:, :, None]

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jmr.numerics.batching import pad_to
+from jmr.numerics.precision import product
 
 MOST_TRAINING_POINTS = 8192
 _CLASSES = 12
@@ -48,11 +49,11 @@ def posterior(
     """What the true points may be, given white noise of each point's own variance."""
     noise = jnp.asarray(noise_variance)[None, None]
     centred = jnp.asarray(points).T[None] - mixture.mean[..., None]
-    along_axes = jnp.matmul(mixture.axes.mT, centred, precision="highest")
+    along_axes = product(mixture.axes.mT, centred)
     total = mixture.variance[..., None] + noise
     log_density = -0.5 * (along_axes**2 / total + jnp.log(total)).sum(axis=1)
     trust = mixture.variance[..., None] / total
-    shift = jnp.matmul(mixture.axes, trust * along_axes, precision="highest")
+    shift = product(mixture.axes, trust * along_axes)
     probability = jax.nn.softmax(mixture.log_share[:, None] + log_density, axis=0)
     return Posterior(probability, mixture.mean[..., None] + shift, trust * noise)
 
@@ -96,9 +97,9 @@ def _maximise_likelihood(points: Array, noise_variance: Array, membership: Array
     def classes(membership: Array) -> Mixture:
         weight = membership / noise_variance[None]
         weight /= weight.sum(axis=1, keepdims=True) + 1e-30
-        mean = jnp.matmul(weight, points, precision="highest")
+        mean = product(weight, points)
         centred = points.T[None] - mean[..., None]
-        scatter = jnp.matmul(weight[:, None] * centred, centred.mT, precision="highest")
+        scatter = product(weight[:, None] * centred, centred.mT)
         spread, axes = jnp.linalg.eigh(scatter)
         noise = (weight * noise_variance[None]).sum(axis=1, keepdims=True)
         effective_count = 1 / ((weight**2).sum(axis=1, keepdims=True) + 1e-30)

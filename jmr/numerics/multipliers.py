@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jmr.numerics.cone_quadratic import ConeQuadratic, Rows, Stopping, product, single
+from jmr.numerics.cone_quadratic import ConeQuadratic, Rows, Stopping
 from jmr.numerics.fixed_point import iterate
 from jmr.numerics.nesterov import accelerated_descent, accelerated_step
+from jmr.numerics.precision import product, single
 from jmr.numerics.solution import Solution
 
 # Violations are the stiffest part of the error, so they settle in a few steps.

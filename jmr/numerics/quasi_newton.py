@@ -1,20 +1,26 @@
 """L-BFGS, with the line search on the host so that the objective is compiled only once."""
 
+import functools
 import math
 from collections.abc import Callable
 
 import jax
-import optax
 from jaxtyping import PyTree, Scalar
 
 from jmr.errors import FitError
 from jmr.numerics.adjoints import add_scaled, inner
 from jmr.numerics.solution import Solution, Status
 
-_MEMORY = optax.scale_by_lbfgs(memory_size=8)
 _SPAN = 5  # steps over which the gain is judged
-_forget, _remember = jax.jit(_MEMORY.init), jax.jit(_MEMORY.update)
 _move, _inner = jax.jit(add_scaled), jax.jit(inner)
+
+
+@functools.cache
+def _memory() -> tuple[Callable, Callable]:
+    import optax  # a tenth of a second, which fits that do not need it should not pay
+
+    curvature = optax.scale_by_lbfgs(memory_size=8)
+    return jax.jit(curvature.init), jax.jit(curvature.update)
 
 
 def lbfgs(
@@ -33,15 +39,16 @@ def lbfgs(
     point, (value, gradient) = start, value_and_gradient(start)
     if not math.isfinite(value):
         raise FitError("The objective is not finite at the starting point.")
-    memory, fresh, history = _forget(point), True, []
+    forget, remember = _memory()
+    memory, fresh, history = forget(point), True, []
     while len(history) < max_iterations:
-        uphill, memory = _remember(gradient, memory, point)
+        uphill, memory = remember(gradient, memory, point)
         # optax would start with a step of unit length, far too short among many unknowns.
         uphill, tries = (gradient, 30) if fresh else (uphill, 5)
         slope = float(_inner(uphill, gradient))
         found = _backtrack(value_and_gradient, point, float(value), uphill, slope, tries)
         if found is None and not fresh:
-            memory, fresh = _forget(point), True
+            memory, fresh = forget(point), True
             continue
         if found is not None:
             (point, value, gradient), fresh = found, False

@@ -9,7 +9,7 @@ _LOBES = 3
 def lanczos_matrix(
     positions: Float[np.ndarray, " new"], length: int
 ) -> Float[np.ndarray, "new old"]:
-    """Interpolates `length` samples at fractional indices. Beyond the ends they keep their slope."""
+    """Interpolates `length` samples at fractional indices. The ends keep their slope."""
     taps = np.floor(positions)[:, None].astype(int) + np.arange(1 - _LOBES, _LOBES + 1)
     distance = positions[:, None] - taps
     weights = np.sinc(distance) * np.sinc(distance / _LOBES)

@@ -9,13 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jmr.numerics.precision import product
 from jmr.numerics.small_systems import solve_positive_definite
 
 _MOST_NEWTON_STEPS = 60
-
-
-def product(left: Array, right: Array) -> Array:
-    return jnp.matmul(left, right, precision="highest")
 
 
 def weighted_gram(

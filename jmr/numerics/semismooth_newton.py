@@ -11,8 +11,9 @@ from jaxtyping import Array, Float, Scalar
 
 from jmr.errors import FitError
 from jmr.numerics.adjoints import inner
-from jmr.numerics.cone_quadratic import ConeQuadratic, Rows, Stopping, product, single
+from jmr.numerics.cone_quadratic import ConeQuadratic, Rows, Stopping
 from jmr.numerics.duality_gaps import convexity, orthant_gap
+from jmr.numerics.precision import product, single
 from jmr.numerics.solution import Solution, Status
 
 _CG_STEPS = 200

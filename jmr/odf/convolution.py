@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jmr.errors import InputError
+from jmr.numerics.precision import product
 from jmr.odf.harmonics import orders, spherical_harmonics
 from jmr.settings.odf import LARGEST_UNWEIGHTED_B, SHELL_GAP_B
 
@@ -47,4 +48,4 @@ def diffusion_signal(
     matrix: Float[ArrayLike, "volume harmonic"], odf: Float[ArrayLike, "*voxel harmonic"]
 ) -> Float[Array, "*voxel volume"]:
     """The signal of ODFs under a `convolution_matrix`."""
-    return jnp.matmul(jnp.asarray(odf), jnp.asarray(matrix).T, precision="highest")
+    return product(jnp.asarray(odf), jnp.asarray(matrix).T)

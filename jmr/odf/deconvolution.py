@@ -12,10 +12,11 @@ from jmr.numerics import Solution
 from jmr.numerics.adjoints import inner
 from jmr.numerics.admm import admm
 from jmr.numerics.batching import bucket, pad_to
-from jmr.numerics.cone_quadratic import ConeQuadratic, Stopping, product, single
+from jmr.numerics.cone_quadratic import ConeQuadratic, Stopping
 from jmr.numerics.duality_gaps import convexity, moreau_yosida_gap, orthant_gap
 from jmr.numerics.listed_differences import Neighbours
 from jmr.numerics.multipliers import accelerated_minimum
+from jmr.numerics.precision import product, single
 from jmr.numerics.semismooth_newton import active_set_newton, moreau_yosida_newton
 from jmr.odf.bases import Basis
 from jmr.odf.horizontal import (

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jmr.numerics.cone_quadratic import product, single
 from jmr.numerics.listed_differences import Neighbours
+from jmr.numerics.precision import product, single
 from jmr.odf.bases import Basis
 
 _LARGEST_GAIN = 4.5  # of (1 − cos k)² + 3·sin² k

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jmr.numerics.batching import map_blocks
+from jmr.numerics.precision import product
 from jmr.numerics.small_systems import near_argmax
 from jmr.odf.harmonics import lmax_of, spherical_harmonics
 from jmr.odf.sphere import hemisphere
@@ -55,7 +56,7 @@ def _peaks(odf: Float[Array, "voxel harmonic"], count: int, relative_threshold: 
     grid = hemisphere(7).astype(np.float32)
     neighbours = np.argsort(-np.abs(grid @ grid.T), axis=1)[:, 1:7]
     basis = spherical_harmonics(grid, lmax).astype(np.float32)
-    amplitude = jnp.matmul(basis, odf.T, precision="highest")
+    amplitude = product(basis, odf.T)
     highest_beside = functools.reduce(jnp.maximum, (amplitude[column] for column in neighbours.T))
     local = jnp.where(amplitude > highest_beside, amplitude, 0)
     # One spare, because two grid maxima on a ridge may climb to the same peak.

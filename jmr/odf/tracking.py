@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 from jmr.errors import InputError
 from jmr.numerics import Progress
 from jmr.numerics.batching import bucket, map_blocks, pad_to
-from jmr.numerics.cone_quadratic import product, single
+from jmr.numerics.precision import product, single
 from jmr.numerics.small_systems import near_argmax
 from jmr.numerics.solution import silent
 from jmr.odf.harmonics import lmax_of, spherical_harmonics

@@ -1,4 +1,4 @@
-"""The conventional maps: each voxel's curve is CBF times the arterial input convolved with a residue."""
+"""The conventional maps: a curve is CBF times the arterial input convolved with a residue."""
 
 from dataclasses import dataclass
 
@@ -10,6 +10,7 @@ from scipy import linalg
 
 from jmr.errors import InputError
 from jmr.numerics.batching import map_blocks
+from jmr.numerics.precision import product
 from jmr.settings.perfusion import BolusSettings
 
 _TRUNCATION = 0.2
@@ -85,7 +86,7 @@ def _residue_peak(
     inverses: Float[Array, "threshold lag frame"], curves: Array
 ) -> tuple[Array, Array]:
     """The height and lag of the first residue that oscillates little, or else of the last."""
-    residues = jnp.matmul(inverses, curves.T[None], precision="highest")
+    residues = product(inverses, curves.T[None])
     oscillation = jnp.abs(jnp.diff(residues, 2, axis=1)).mean(axis=1)
     calm = (oscillation < _MOST_OSCILLATION * residues.max(axis=1)).at[-1].set(True)
     chosen = jnp.take_along_axis(residues, calm.argmax(axis=0)[None, None], axis=0)[0]

@@ -1,4 +1,4 @@
-"""The default method's objective: windows of frames, each predicted from a start that is fitted too.
+"""The default method's objective: windows of frames, each predicted from a fitted start.
 
 A noisy frame as the start would reward any diffusion that smooths its noise away.
 """

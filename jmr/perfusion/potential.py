@@ -16,6 +16,7 @@ from scipy import ndimage
 from jmr.errors import warn
 from jmr.numerics import Progress, Status
 from jmr.numerics.devices import gathered, spread
+from jmr.numerics.precision import single
 from jmr.numerics.quasi_newton import lbfgs
 from jmr.perfusion.fields import Prior
 from jmr.perfusion.objective import (
@@ -201,24 +202,20 @@ def _problem(
     intervals = len(series.frames) - 1
     # Windows of nearly equal length, none longer than asked for.
     window_of = np.arange(intervals) * math.ceil(intervals / state.window) // intervals
+    restarts = np.diff(window_of, prepend=-1) > 0
+    if not state.stage:  # more windows than corrections, but none is used: they share variances
+        window_of = window_of * len(state.corrections) // intervals
     deep = np.asarray(ndimage.binary_erosion(series.interior, axes=series.grid.axes))  # pyright: ignore[reportCallIssue]
     start_gain = (state.stage > 0) * state.misfit / math.sqrt(independence * (state.window + 1))
-
-    def on_device(values: np.ndarray | float, dtype: type = np.float32) -> jax.Array:
-        return jnp.asarray(np.asarray(values, dtype))
 
     return Problem(
         grid=jax.device_put(series.grid),
         fields=prior.fields(information),
-        frames=on_device(series.flat),
-        voxel_weight=on_device(np.where(deep, 1, _RIM_WEIGHT * series.interior).ravel()),
-        frame_weight=on_device(~series.held_out),
-        restarts=on_device(np.diff(window_of, prepend=-1) > 0, bool),
-        # The first stage has more windows than there are corrections, but uses none.
-        window_of=on_device(
-            window_of * len(state.corrections) // intervals if not state.stage else window_of,
-            np.int32,
-        ),
-        start_gain=on_device(start_gain),
-        independence=on_device(independence),
+        frames=single(series.flat),
+        voxel_weight=single(np.where(deep, 1, _RIM_WEIGHT * series.interior).ravel()),
+        frame_weight=single(~series.held_out),
+        restarts=jnp.asarray(restarts),
+        window_of=jnp.asarray(window_of.astype(np.int32)),
+        start_gain=single(start_gain),
+        independence=single(independence),
     )

@@ -65,8 +65,9 @@ def prepare_tracer(
     baseline = 0 if arrival is None else settings.baseline or arrival - dummies
     if arrival is not None and not 0 < baseline <= arrival - dummies and signal != "concentration":
         raise InputError(
-            f"The bolus arrives at frame {arrival}, which leaves {max(arrival - dummies, 0)} baseline frames "
-            f"after {dummies} dummy frames. Check --dummy-frames, --baseline and --arrival."
+            f"The bolus arrives at frame {arrival}, which leaves {max(arrival - dummies, 0)} "
+            f"baseline frames after {dummies} dummy frames. Check --dummy-frames, --baseline and "
+            "--arrival."
         )
     if signal == "dsc" and (dark := mask & (series[..., dummies:].min(axis=-1) <= 0)).any():
         if not (mask := mask & ~dark).any():
@@ -141,8 +142,9 @@ def _timing(mean: np.ndarray, signal: Signal, settings: BolusSettings) -> tuple[
         if signal == "concentration":
             return skip, None
         raise InputError(
-            f"The series has no bolus: its mean signal never {'drops' if signal == 'dsc' else 'rises'} clearly "
-            "from a baseline. Check --signal and --frames, or give --arrival."
+            "The series has no bolus: its mean signal never "
+            f"{'drops' if signal == 'dsc' else 'rises'} clearly from a baseline. Check --signal "
+            "and --frames, or give --arrival."
         )
     quiet = np.flatnonzero(curve[: peak + 1] <= level + max(margin, 0.02 * rise))
     arrival = settings.arrival or int(quiet[-1]) + 1

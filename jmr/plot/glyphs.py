@@ -10,8 +10,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from nibabel import orientations
 
-_SIDES = ("LR", "PA", "IS")
-_THINNEST_VOLUME = 6  # slices
+from jmr.plot.anatomy import lines_of_sight, mark_sides
+
 _AZIMUTHS, _ELEVATIONS = 48, 13
 _BACKDROP_WHITE = 0.4
 _MOST_TRACKS = 1500
@@ -32,8 +32,7 @@ class _View:
     def of(shape: tuple[int, ...], affine: np.ndarray) -> "_View":
         turn = orientations.io_orientation(affine)
         upright = np.array(shape[:3])[np.argsort(turn[:, 0])]
-        thinnest = min((2, 1, 0), key=lambda axis: upright[axis])
-        normal = thinnest if upright[thinnest] < _THINNEST_VOLUME else 2
+        normal = lines_of_sight(tuple(upright))[0]
         return _View(turn, affine @ orientations.inv_ornt_aff(turn, shape[:3]), normal)
 
     @property
@@ -53,11 +52,8 @@ class _View:
         aspect = self.size_mm[1] / self.size_mm[0]
         axes.imshow(colours.swapaxes(0, 1), origin="lower", extent=extent, aspect=aspect)
         axes.set_axis_off()
-        places = ((0.02, 0.5), (0.98, 0.5), (0.5, 0.025), (0.5, 0.975), (0.5, 1.03))
-        labels = [*_SIDES[self.order[0]], *_SIDES[self.order[1]], title]
-        for (x, y), label in zip(places, labels, strict=True):
-            colour = "black" if y > 1 else "white"
-            axes.text(x, y, label, color=colour, ha="center", va="center", transform=axes.transAxes)
+        mark_sides(axes, *self.order[:2])
+        axes.text(0.5, 1.03, title, ha="center", va="center", transform=axes.transAxes)
 
 
 def glyph_figure(

@@ -10,10 +10,10 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from nibabel import orientations
 
+from jmr.plot.anatomy import lines_of_sight, mark_sides
+
 DIRECTION_KEY = "red: left–right, green: front–back, blue: head–foot"
-_SIDES = ("LR", "PA", "IS")
 _PANEL_INCHES = 3.0
-_THINNEST_VOLUME = 6  # slices; across fewer, the other views show only a strip
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ def map_figure(layers: Sequence[Layer], affine: np.ndarray, views: int = 3) -> F
     """Slices through the middle of the first layer's content; a thin volume has one view."""
     volumes = [_upright(layer.volume, affine) for layer in layers]
     size_mm, centre = _upright_size_mm(affine), _centre(volumes[0])
-    normals = _views(volumes[0].shape)[:views]
+    normals = lines_of_sight(volumes[0].shape)[:views]
     figure, slots = _layout(len(layers), len(normals))
     for layer, volume, panels in zip(layers, volumes, slots, strict=True):
         planes = {normal: np.take(volume, centre[normal], axis=normal) for normal in normals}
@@ -57,7 +57,7 @@ def projection_figure(
         normal: np.take_along_axis(vectors, lengths.argmax(normal, keepdims=True), normal).squeeze(
             normal
         )
-        for normal in _views(vectors.shape)
+        for normal in lines_of_sight(vectors.shape)
     }
     sizes = {normal: np.linalg.norm(plane, axis=-1) for normal, plane in longest.items()}
     top = top or _robust_top(sizes[next(iter(sizes))])
@@ -74,7 +74,7 @@ def peaks_figure(
 ) -> Figure:
     """World-axis peaks as coloured lines, on one slice of the background."""
     volume, size_mm = _upright(background.volume, affine), _upright_size_mm(affine)
-    normal = _views(volume.shape)[0]
+    normal = lines_of_sight(volume.shape)[0]
     index, in_plane = _centre(volume)[normal], [axis for axis in range(3) if axis != normal]
     plane = np.take(volume, index, axis=normal)
     figure, slots = _layout(1, 1, inches=2.5 * _PANEL_INCHES)
@@ -112,12 +112,6 @@ def _upright_axes(affine: np.ndarray) -> np.ndarray:
 
 def _upright_size_mm(affine: np.ndarray) -> np.ndarray:
     return np.linalg.norm(_upright_axes(affine), axis=0)
-
-
-def _views(shape: tuple[int, ...]) -> list[int]:
-    """The axes to look along."""
-    thinnest = min((2, 1, 0), key=lambda axis: shape[axis])
-    return [thinnest] if shape[thinnest] < _THINNEST_VOLUME else [2, 1, 0]
 
 
 def _centre(volume: np.ndarray) -> list[int]:
@@ -179,11 +173,7 @@ def _draw_layer(
         middle_mm, reach_mm = edges_mm.mean(axis=1), 0.55 * np.ptp(edges_mm, axis=1).max()
         x_limits, y_limits = middle_mm[:, None] + [-reach_mm, reach_mm]
         panel.set(xlim=x_limits, ylim=y_limits, xticks=[], yticks=[], facecolor="black")
-        places = ((0.025, 0.5), (0.975, 0.5), (0.5, 0.025), (0.5, 0.97))
-        for (x, y), letter in zip(places, _SIDES[across] + _SIDES[up], strict=True):
-            panel.text(
-                x, y, letter, color="white", ha="center", va="center", transform=panel.transAxes
-            )
+        mark_sides(panel, across, up)
     if image is not None and layer.volume.shape[3:] != (3,):
         figure.colorbar(image, cax=panels[-1], label=layer.label)
     else:

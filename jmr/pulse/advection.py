@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, ScalarLike
 
 from jmr.numerics.krylov import solve_near_identity
+from jmr.numerics.precision import product
 from jmr.numerics.stencils import shifted
 
 _FEW_FRAMES = 12
@@ -138,7 +139,7 @@ def _repeated(row: Array, count: int) -> Array:
 def _sums(chosen: np.ndarray, rows: Array) -> Array:
     """For each row of `chosen`, the sum of the rows that it marks. `cumsum` is far slower."""
     if len(rows) > _FEW_FRAMES:
-        return jnp.matmul(chosen.astype(rows.dtype), rows, precision="highest")
+        return product(chosen.astype(rows.dtype), rows)
     terms = (
         jnp.where(marks[:, None], _repeated(row, len(marks)), 0)
         for marks, row in zip(chosen.T, jnp.split(rows, len(rows)), strict=True)

@@ -10,7 +10,7 @@ from jmr.numerics.batching import map_blocks
 
 
 class FingerprintTrain(eqx.Module):
-    """A gradient-spoiled train of pulses, perhaps after an inversion. Scalars hold for all pulses."""
+    """A gradient-spoiled train, perhaps after an inversion. Scalars hold for all pulses."""
 
     flip_deg: Float[ArrayLike, " pulse"]
     tr_ms: ArrayLike

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from jmr.numerics.batching import map_blocks, widest_float
 from jmr.numerics.least_squares import group_blocks, unit_norm
+from jmr.numerics.precision import product
 
 
 def match_atoms(
@@ -14,7 +15,7 @@ def match_atoms(
     dictionary: Float[np.ndarray, "*group atom time"],
     group: Int[np.ndarray, " voxel"] | None = None,
 ) -> tuple[Int[np.ndarray, " voxel"], Inexact[np.ndarray, " voxel"]]:
-    """The atom most nearly parallel to each signal, and the factor (sign or phase too) between them.
+    """The atom most nearly parallel to each signal, and the factor (with its phase) between them.
 
     With a stack of dictionaries, `group` says which one each voxel uses.
     """
@@ -33,7 +34,7 @@ def match_atoms(
 
 @jax.jit
 def _most_parallel(units: Array, parts: tuple[Array, ...]) -> Array:
-    energy = sum(jnp.matmul(part, units.T, precision="highest") ** 2 for part in parts)
+    energy = sum(product(part, units.T) ** 2 for part in parts)
     return jnp.argmax(energy, axis=1)
 
 
@@ -53,7 +54,7 @@ def to_real(
 def segment(
     signals: Float[np.ndarray, "voxel time"], dictionary: Float[np.ndarray, "atom time"], count: int
 ) -> Int[np.ndarray, " voxel"]:
-    """Label each voxel by the nearest of `count` atoms, which are both often matched and unalike."""
+    """Label each voxel by the nearest of `count` atoms, which are often matched and unalike."""
     popularity = np.bincount(match_atoms(signals, dictionary)[0], minlength=len(dictionary))
     units = unit_norm(dictionary)[0]
     chosen = [popularity.argmax()]

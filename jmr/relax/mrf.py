@@ -178,7 +178,7 @@ def _match(
 def _with_polarity(
     signals: np.ndarray, dictionary: Dictionary, group: np.ndarray | None
 ) -> np.ndarray:
-    """Give magnitudes the phase of the atom whose magnitude they resemble; magnitudes do not add."""
+    """Give magnitudes the phase of the atom that they resemble; magnitudes do not add."""
     if (np.iscomplexobj(signals) and signals.imag.any()) or signals.real.min() < 0:
         return signals
     full = dictionary.signals

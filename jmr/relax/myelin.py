@@ -140,7 +140,8 @@ def _kept_echoes(
     kept = np.setdiff1d(np.arange(train.echoes), np.array(settings.drop_echoes, int) - 1)
     if len(kept) < _FEWEST_ECHOES:
         raise InputError(
-            f"There are {len(kept)} echoes to fit. Telling components apart needs at least {_FEWEST_ECHOES}."
+            f"There are {len(kept)} echoes to fit. Telling components apart needs at least "
+            f"{_FEWEST_ECHOES}."
         )
     return kept
 

@@ -84,7 +84,7 @@ class MrfPhantom:
 
 
 def lobed_train(pulses: int = 500) -> FingerprintTrain:
-    """An inversion, then five half-sine lobes of flip angles up to 70°, with a pulse every 15 ms."""
+    """An inversion, then five half-sine lobes of flip angles up to 70°, a pulse every 15 ms."""
     lobe, along = np.divmod(5 * (np.arange(pulses) + 0.5) / pulses, 1)
     flip_deg = np.array([35, 70, 20, 55, 40])[lobe.astype(int)] * (
         0.05 + 0.95 * np.sin(np.pi * along)

@@ -15,6 +15,7 @@ from jmr.numerics.batching import map_blocks
 from jmr.numerics.least_squares import group_blocks
 from jmr.numerics.mixture import MOST_TRAINING_POINTS, Mixture, learn_mixture, posterior
 from jmr.numerics.noise import rician_bias
+from jmr.numerics.precision import product
 
 _FEATURES = 10  # decays have no visible detail beyond this many singular vectors
 _RIDGE = 1e-4
@@ -129,11 +130,11 @@ def _denoise(
 
     def correct(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         noise = state[1][:, None] + 1e-20
-        level = jnp.maximum(jnp.matmul(denoised(*state), basis.T, precision="highest") / noise, 0)
+        level = jnp.maximum(product(denoised(*state), basis.T) / noise, 0)
         bias = rician_bias(level)
         # Near the floor a magnitude scatters less than the noise behind it.
         scatter = jnp.where(level < 30, 2 - bias * (bias + 2 * level), 1).mean(axis=1)
-        unbiased = features - noise * jnp.matmul(bias, basis, precision="highest")
+        unbiased = features - noise * product(bias, basis)
         return unbiased, apparent_noise / jnp.sqrt(scatter)
 
     measured, noise = jax.lax.fori_loop(0, rounds, correct, (features, apparent_noise))

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.sparse import csr_array
 
-from jmr.numerics.ridge import leverages, product, weighted_gram
+from jmr.numerics.precision import product
+from jmr.numerics.ridge import leverages, weighted_gram
 from jmr.numerics.small_systems import solve_positive_definite
 from jmr.relax.decomposition import Problem
 
@@ -59,7 +60,7 @@ def _leverage_block(matrix: Array, targets: Array, outside: Array, variances: Ar
 
 
 def reweighted_least_squares(problem: Problem, strength: float) -> csr_array:
-    """Minimise ‖Dc − y‖² + λ²·Σ (cᵢ/(|cᵢ| + ε))², with the last pass in the divisor and no sign constraint."""
+    """Minimise ‖Dc − y‖² + λ²·Σ (cᵢ/(|cᵢ| + ε))², over any c, dividing by the last pass."""
     weights = problem.map_compressed(lambda *block: _ridge_passes(*block, strength**2, None))
     return csr_array(np.where(np.abs(weights) > 10 * FLOOR, weights, 0))
 

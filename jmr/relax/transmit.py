@@ -10,6 +10,7 @@ from scipy.interpolate import CubicSpline
 
 from jmr.numerics import nnls
 from jmr.numerics.batching import map_blocks, widest_float
+from jmr.numerics.precision import product
 from jmr.numerics.smoothing import smooth_weighted
 from jmr.numerics.voxels import unmask
 from jmr.relax.matching import match_atoms
@@ -56,7 +57,7 @@ def _best_position(
     decays: Float[Array, "trial decay echo"], signals: Float[Array, "voxel echo"]
 ) -> Float[Array, " voxel"]:
     """Where between the trials the decays explain most, by a parabola through the best three."""
-    explained = (jnp.matmul(decays, signals.T[None], precision="highest") ** 2).sum(axis=1)
+    explained = (product(decays, signals.T[None]) ** 2).sum(axis=1)
     centre = jnp.clip(explained.argmax(axis=0), 1, len(explained) - 2)
     before, at, after = (jnp.take_along_axis(explained, centre[None] + k, 0)[0] for k in (-1, 0, 1))
     return centre + jnp.clip(

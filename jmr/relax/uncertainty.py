@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 from jmr.numerics import nnls
 from jmr.numerics.batching import map_blocks
 from jmr.numerics.mixture import Mixture, posterior
+from jmr.numerics.precision import product
 from jmr.relax.pooling import Pooled, shapes_of
 
 _SAMPLE = 4096
@@ -32,8 +33,8 @@ def fraction_deviation(
     """The root mean square distance from `estimate` to the fractions of other plausible fits.
 
     Those are fits to draws from each voxel's posterior, on the joint basis and, because that basis
-    is itself uncertain, on the whole dictionary, with a third of the weight. They are made for a sample, and carried over to
-    the other voxels by their class in the prior and their noise.
+    is itself uncertain, on the whole dictionary, with a third of the weight. They are made for a
+    sample, and carried over to the other voxels by their class in the prior and their noise.
     """
     random = np.random.default_rng(seed)
     sample = np.repeat(random.permutation(len(estimate))[:_SAMPLE], _DRAWS)
@@ -71,6 +72,6 @@ def _draw(prior: Mixture, features: Array, noise: Array, chance: Array, spread: 
     shapes, variance, size = shapes_of(features, noise)
     belief = posterior(prior, shapes, variance)
     offsets = jnp.sqrt(belief.axis_variance) * spread.T[None]
-    candidates = belief.class_mean + jnp.matmul(prior.axes, offsets, precision="highest")
+    candidates = belief.class_mean + product(prior.axes, offsets)
     chosen = (jnp.cumsum(belief.probability, axis=0)[:-1] < chance[None]).sum(axis=0)
     return jnp.hstack([features[:, :1], size * candidates[chosen, :, jnp.arange(len(chosen))]])

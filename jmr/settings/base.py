@@ -48,7 +48,7 @@ class Settings:
             if not _admits(hint, value):
                 shown = list(value) if isinstance(value, tuple) else value
                 raise InputError(
-                    f"'{option_name(field.name)}' must be {_describe(hint)}, not {shown!r}."
+                    f"'{option_name(field.name)}' must be {describe(hint)}, not {shown!r}."
                 )
 
 
@@ -83,16 +83,16 @@ def _admits(hint: Any, value: Any) -> bool:
     return isinstance(value, hint)
 
 
-def _describe(hint: Any) -> str:
+def describe(hint: Any) -> str:
     origin, parts = get_origin(hint), get_args(hint)
     if origin is Annotated:
         bounds = [str(part) for part in parts if isinstance(part, Bounds)]
-        return " ".join([_describe(parts[0]), *bounds])
+        return " ".join([describe(parts[0]), *bounds])
     if origin in _UNIONS:
-        return " or ".join(_describe(part) for part in parts if part is not types.NoneType)
+        return " or ".join(describe(part) for part in parts if part is not types.NoneType)
     if origin is Literal:
         return "one of " + ", ".join(map(str, parts))
     if origin is tuple:
         length = "" if parts[-1] is Ellipsis else f" of {len(parts)}"
-        return f"a list{length}, each {_describe(parts[0])}"
+        return f"a list{length}, each {describe(parts[0])}"
     return _NOUNS[hint]

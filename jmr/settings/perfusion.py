@@ -13,7 +13,8 @@ class PerfusionSettings(Settings):
     """Options of `fit_perfusion`."""
 
     method: Literal["potential", "piano"] = "potential"
-    """`potential` fits a vector potential with a fourth-order scheme; `piano` is the paper's method."""
+    """`potential` fits a vector potential with a fourth-order scheme; `piano` is the paper's
+    method."""
     fields: Literal["both", "advection", "diffusion"] = "both"
     """Which fields are fitted. The other is zero."""
     window: Annotated[int | None, POSITIVE] = None
@@ -42,7 +43,8 @@ class BolusSettings(Settings):
     arrival: Annotated[int | None, POSITIVE] = None
     """First frame with tracer in it. By default it is detected."""
     baseline: Annotated[int | None, POSITIVE] = None
-    """Frames after the dummy frames to average as the baseline. By default, all before the arrival."""
+    """Frames after the dummy frames to average as the baseline. By default, all before the
+    arrival."""
     start: Annotated[int | None, NON_NEGATIVE] = None
     """First frame of the transport fit. By default, the peak of the total concentration, or the
     first frame if the total never falls."""

@@ -107,7 +107,8 @@ class MrfSettings(DecompositionSettings):
     t2_range_ms: tuple[_Time, _Time] = (10.0, 5000.0)
     """Shortest and longest T2 in the dictionary, in ms."""
     steps: Annotated[int, Bounds(at_least=2, at_most=2000)] = 80
-    """Values of T1 and of T2, evenly spaced in the logarithm. Pairs with T2 above T1 are left out."""
+    """Values of T1 and of T2, evenly spaced in the logarithm. Pairs with T2 above T1 are left
+    out."""
     b1_range: tuple[_B1, _B1] | None = None
     """Lowest and highest B1 in the dictionary, as ratios. By default, those of the B1 map, or 1."""
     b1_step: Annotated[float, Bounds(at_least=0.001)] = 0.05

@@ -136,7 +136,8 @@ VALUES = st.recursive(
     st.none() | st.booleans() | st.floats() | st.integers() | st.sampled_from(["k", "", 0.01, 2]),
     lambda inner: st.lists(inner, max_size=4),
 )
-KEYS = "RepetitionTime EchoTime SliceTiming SliceEncodingDirection VolumeTiming SamplingFrequency StartTime Columns"
+KEYS = """RepetitionTime EchoTime SliceTiming SliceEncodingDirection VolumeTiming
+SamplingFrequency StartTime Columns"""
 TEXTS = (
     st.binary(max_size=40)
     | st.lists(PIECES, max_size=24).map(lambda pieces: "".join(pieces).encode())

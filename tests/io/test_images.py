@@ -65,7 +65,24 @@ def write_form(form, folder):
 
 @pytest.mark.parametrize(
     "form",
-    "sform nifti-2 hdr img big-endian complex trailing fifth accents upper-case slope qform metres npz mat-5 mat-7.3".split(),  # noqa: SIM905
+    [
+        "sform",
+        "nifti-2",
+        "hdr",
+        "img",
+        "big-endian",
+        "complex",
+        "trailing",
+        "fifth",
+        "accents",
+        "upper-case",
+        "slope",
+        "qform",
+        "metres",
+        "npz",
+        "mat-5",
+        "mat-7.3",
+    ],
 )
 def test_every_form_reads_alike_and_its_maps_lie_on_it(form, tmp_path):
     path = write_form(form, tmp_path)

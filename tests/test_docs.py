@@ -1,0 +1,51 @@
+import re
+import shlex
+from pathlib import Path
+
+import jax
+import pytest
+
+from jmr.cli import app
+from jmr.cli.reference import reference
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(language):
+    pattern = rf"(?<!-->\n)^```{language}\n(.*?)^```"
+    return [
+        pytest.param(code, id=f"{page.stem}-{number}")
+        for page in PAGES
+        for number, code in enumerate(
+            re.findall(pattern, page.read_text(), re.DOTALL | re.MULTILINE)
+        )
+    ]
+
+
+@pytest.mark.parametrize("code", blocks("python"))
+def test_python_examples_run(code, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    with jax.numpy_rank_promotion("allow"):
+        exec(code, names)
+    assert len(names) > 2
+
+
+@pytest.mark.parametrize("code", blocks("sh"))
+def test_shell_examples_run_if_they_make_their_own_data_and_else_parse(code, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for line in code.splitlines():
+        if line.startswith("jmr "):
+            words = shlex.split(line, comments=True)[1:]
+            assert app.main(words) == 0 if "jmr phantom" in code else app._parse(words) is not None
+
+
+def test_the_reference_is_that_of_the_declarations():
+    assert (ROOT / "docs/commands.md").read_text() == reference()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists()
