@@ -30,11 +30,10 @@ def simulated(*, seed: int, subjects: int, shape: list[int], settings: dict[str,
                 Path(root, f"training_{number + 1}"), (shape[0], shape[1], shape[2]), seed + number
             )
         findings = cohort(seed=seed, isles=Path(root), frame_time_s=1.0, settings=settings)
-    figures, tables = (
-        {f"simulated_{name}": item for name, item in part.items()}
-        for part in (findings.figures, findings.tables)
+    return Findings(
+        {f"simulated_{name}": figure for name, figure in findings.figures.items()},
+        {f"simulated_{name}": table for name, table in findings.tables.items()},
     )
-    return Findings(figures, tables)
 
 
 def cohort(*, seed: int, isles: Path, frame_time_s: float, settings: dict[str, Any]) -> Findings:

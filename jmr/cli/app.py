@@ -2,6 +2,7 @@
 
 import gc
 import inspect
+import io
 import re
 import signal
 import sys
@@ -32,6 +33,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if arguments is None and threading.current_thread() is threading.main_thread():
         # Searching the libraries' many objects for cycles costs half a second, and finds none.
         gc.set_threshold(200_000)
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")  # the locale may know only ASCII
         # A cluster's scheduler ends a job this way; unwinding removes the unfinished folder.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

@@ -15,10 +15,10 @@ from typing import Any
 
 from jmr.errors import InputError
 from jmr.io.bids import companions
-from jmr.io.cohorts import Scan, derivative_name, link_or_copy
+from jmr.io.cohorts import Scan, derivative_name
 from jmr.io.files import sha256
 from jmr.io.locks import locked
-from jmr.io.results import RECORD, whole_record
+from jmr.io.results import RECORD, link_or_copy, whole_record
 
 _CONNECT_TIMEOUT_S = 20
 

@@ -82,7 +82,7 @@ def analyse(inputs: list[Path], options: MyelinOptions, run: "Run") -> Outcome:
         maps["MWFsd"] = 100 * fit.myelin_fraction_deviation
         layers.insert(1, plot.Layer(maps["MWFsd"], "its standard deviation (points)"))
     table = component_table(fit.components, t2_ms=fit.component_t2_ms)
-    files = {"components.tsv": format_tsv(table)}
+    files: dict = {"components.tsv": format_tsv(table)}
     if options.spectrum:
         maps["spectrum"] = unmask(fit.spectra.astype("f4").toarray(), fit.mask)
         files["spectrum.tsv"] = format_tsv({"t2_ms": fit.t2_ms})

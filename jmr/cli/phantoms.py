@@ -82,7 +82,7 @@ def _mrf(seed: int) -> SimulatedScan:
     phantom = relax.mrf_phantom(seed=seed)
     train, truth = phantom.train, phantom.fractions
     columns = np.broadcast_arrays(*map(np.asarray, (train.flip_deg, train.tr_ms, train.te_ms)))
-    sequence = dict(zip(("flip_deg", "tr_ms", "te_ms"), columns, strict=True))
+    sequence: dict = dict(zip(("flip_deg", "tr_ms", "te_ms"), columns, strict=True))
     return SimulatedScan(
         description="Myelin, tissue and free water in mixture: 500 complex frames at SNR 50.",
         file_name="mrf.nii.gz",

@@ -159,10 +159,8 @@ def run_command(
         for note in notes:
             print(f"jmr: warning: {note}", file=sys.stderr)
         if not options.quiet:
-            page = str((options.output / "report.html").absolute())
-            print(
-                f"Done in {seconds['total']:.1f} s. Open {page.encode(errors='replace').decode()}"
-            )
+            page = (options.output / "report.html").absolute()
+            print(f"Done in {seconds['total']:.1f} s. Open {page}")
     return record
 
 

@@ -87,7 +87,7 @@ def _read_hdf5(file: IO[bytes], path: Path) -> dict[str, np.ndarray]:
             if stored.attrs.get("MATLAB_class") in ("char", b"char") or stored.dtype.hasobject:
                 continue
             require_room(path, math.prod(stored.shape), stored.dtype.itemsize)
-            array = np.asarray(stored).T  # MATLAB's axes are stored in reverse
+            array: Any = np.asarray(stored).T  # MATLAB's axes are stored in reverse
             is_complex = array.dtype.names == ("real", "imag")
             arrays[name] = array["real"] + 1j * array["imag"] if is_complex else array
     return arrays

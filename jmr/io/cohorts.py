@@ -1,8 +1,6 @@
 """Finding a command's scans in a BIDS dataset, and naming what is derived from them."""
 
-import os
 import re
-import shutil
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -97,16 +95,3 @@ def derivative_name(scan: Scan, command: str, file_name: str) -> str:
     first, *others = base.split("_")
     description = first + "".join(map(str.capitalize, others))
     return f"{scan.prefix}_desc-{description}_{command}{dot}{extension}"
-
-
-def link_or_copy(source: Path, target: Path) -> None:
-    """Put a file in a second place, whole or not at all."""
-    if target.exists() and target.samefile(source):
-        return
-    target.parent.mkdir(parents=True, exist_ok=True)
-    unfinished = target.with_name(f".{target.name}.{os.getpid()}")
-    try:
-        os.link(source, unfinished, follow_symlinks=False)
-    except (OSError, NotImplementedError):
-        shutil.copy2(source, unfinished, follow_symlinks=False)
-    unfinished.replace(target)

@@ -13,7 +13,7 @@ SETTINGS_FORMAT = 1
 
 def read_config(path: str | Path) -> dict[str, Any]:
     """A config's keys, without its optional `format`."""
-    text = read_text(path, "config")
+    text = read_text(path, "config", exact=True)
     try:
         config = tomllib.loads(text)
     except (ValueError, RecursionError) as error:

@@ -13,7 +13,7 @@ from jmr.io.images import Image, read_mask
 def read_curve(path: str | Path, series: Image) -> Float[np.ndarray, " frame"]:
     """The series' mean within a NIfTI mask, or a text file's single row or column.
 
-    The text may have a header line, and a first column of rising times or frame numbers.
+    The text may have a header line, and a column of rising times or frame numbers.
     """
     if is_image(path):
         curve = series.data[read_mask(path, series.grid)].mean(axis=0, dtype=np.float64)
@@ -27,8 +27,10 @@ def read_curve(path: str | Path, series: Image) -> Float[np.ndarray, " frame"]:
         cell[:1].isalpha() and cell.lower() not in ("nan", "inf") for cell in lines[0][1]
     )
     table = parse_rows(lines[named:], f"curve {path}")
-    if table.shape == (frames, 2) and (np.diff(table[:, 0]) > 0).all():
-        table = table[:, 1:]
+    counters = (np.diff(table, axis=0) > 0).all(axis=0) & (len(table) == frames)
+    if counters.all():
+        raise InputError(f"The curve {path} only rises, like a column of times. Give the values.")
+    table = table[:, ~counters]
     if table.shape not in ((frames, 1), (1, frames)):
         raise InputError(
             f"The curve {path} has {table.shape[0]}×{table.shape[1]} values, but {series.path} has "

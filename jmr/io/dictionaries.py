@@ -23,10 +23,10 @@ def write_dictionary(
 ) -> None:
     """Save the fields of a `relax.Dictionary`: `write_dictionary(path, **vars(dictionary))`."""
     arrays: dict[str, Any] = {"atoms": atoms, "t1_ms": t1_ms, "t2_ms": t2_ms, "b1": b1}
+    if basis is not None:
+        arrays["basis"] = basis
     with Path(path).open("wb") as file:
-        np.savez(
-            file, format=DICTIONARY_FORMAT, **arrays, **{} if basis is None else {"basis": basis}
-        )
+        np.savez(file, format=DICTIONARY_FORMAT, **arrays)
 
 
 def read_dictionary(path: str | Path) -> dict[str, Any]:
@@ -56,7 +56,7 @@ def read_dictionary(path: str | Path) -> dict[str, Any]:
         raise InputError(f"The dictionary {path} holds an empty array or NaN. Simulate it again.")
 
     t1_ms, t2_ms, b1 = (
-        np.ravel(arrays.get(name, 1)).real.astype(float) for name in ("t1_ms", "t2_ms", "b1")
+        np.real(np.ravel(arrays.get(name, 1))).astype(float) for name in ("t1_ms", "t2_ms", "b1")
     )
     atoms, basis = arrays["atoms"] * 1.0, arrays.get("basis")
     if atoms.ndim == 2:

@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import difflib
 import gzip
 import hashlib
 import math
@@ -14,7 +15,7 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
-from jmr.errors import InputError
+from jmr.errors import InputError, warn
 from jmr.io.bids import companions
 
 _LARGEST_TEXT_BYTES = 256 * 2**20
@@ -25,6 +26,7 @@ _MARKED_ENCODINGS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _IMAGE_SUFFIX = re.compile(r"(?i)\.((nii|hdr|img)(\.gz)?|npy|npz|mat)$")
+_COMMENT = re.compile(r"#(?!N/A|DIV/0!|NAME\?|[A-Z]+!).*")  # but not a spreadsheet's error
 _opened: ContextVar[list[Path] | None] = ContextVar("opened", default=None)
 
 
@@ -85,8 +87,11 @@ def sha256(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def read_text(path: str | Path, kind: str) -> str:
-    """A text file in UTF-8, UTF-16 or UTF-32, with any line ending, perhaps gzipped."""
+def read_text(path: str | Path, kind: str, *, exact: bool = False) -> str:
+    """A text file in UTF-8, UTF-16 or UTF-32, with any line ending, perhaps gzipped.
+
+    Unless the text must be `exact`, a legacy code page costs only the letters beyond ASCII.
+    """
     path = require_file(path, kind)
     with (
         reading(path, kind),
@@ -101,7 +106,7 @@ def read_text(path: str | Path, kind: str) -> str:
         (raw[:1] == b"\0", raw[1:2] == b"\0")
     )
     try:
-        text = raw.decode(next(marked, unmarked or "utf-8-sig"))
+        text = raw.decode(next(marked, unmarked or "utf-8-sig"), "strict" if exact else "replace")
     except UnicodeDecodeError:
         text = "\0"
     if "\0" in text:
@@ -111,10 +116,16 @@ def read_text(path: str | Path, kind: str) -> str:
 
 def content_lines(path: str | Path, kind: str) -> list[tuple[int, list[str]]]:
     """Line numbers and cells of a table, without blank lines and `#` comments."""
-    lines = []
+    lines, delimiter = [], None
     for number, line in enumerate(read_text(path, kind).split("\n"), start=1):
-        line = line.partition("#")[0].replace("\N{MINUS SIGN}", "-").replace('"', "")
+        line = _COMMENT.sub("", line).replace("\N{MINUS SIGN}", "-").replace('"', "")
         if not (line := line.strip().rstrip(",; \t")):
+            continue
+        if not lines and re.match(r"(?i)(?!nan|inf)[a-z]", line):
+            # Under a header, cells may hold blanks, so only its own delimiter counts.
+            delimiter = next((mark for mark in ";,\t" if mark in line), None)
+        if delimiter is not None:
+            lines.append((number, [cell.strip() for cell in line.split(delimiter)]))
             continue
         # In "0,5 0,7" the commas cannot be what separates the columns.
         if re.search(r"\d,\d", line) and re.search(r"[^,\s](\s+[^,\s]|\s*;)", line):
@@ -144,7 +155,7 @@ def parse_rows(
             if math.isinf(value) or (math.isnan(value) and not allow_nan):
                 raise InputError(
                     f"Line {number} of the {where} has {cell[:30]!r} where a finite number "
-                    "belongs. Correct it, or start the line with # if it is a comment."
+                    "belongs. Write decimals with a point, and start comments with #."
                 )
     return np.array(rows)
 
@@ -168,16 +179,27 @@ def read_columns(
 ) -> dict[str, Float[np.ndarray, " row"]]:
     """A table of numbers under a header line, which names the columns in any order and case."""
     (number, header), *lines = content_lines(path, kind)
-    names = [name.lower() for name in header]
-    known = set(required) <= set(names) <= {*required, *optional}
-    if not known or len(set(names)) < len(names) or not lines:
+    names = ["_".join(re.findall(r"[a-z0-9]+", name.lower())) for name in header]
+    known = [name for name in names if name in (*required, *optional)]
+    if not set(required) <= set(known) or len(set(known)) < len(known) or not lines:
         extra = f", perhaps {' and '.join(optional)}" * bool(optional)
         raise InputError(
             f"Line {number} of the {kind} {path} is {' '.join(header)[:60]!r}. It must name the "
             f"columns {' and '.join(required)}{extra}, each once, above the numbers."
         )
-    rows = parse_rows([(number, ["0"] * len(names)), *lines], f"{kind} {path}")[1:]
-    return dict(zip(names, rows.T, strict=True))
+    for name in sorted(set(names) - set(known)):
+        if meant := difflib.get_close_matches(name, set(optional) - set(known), 1, 0.55):
+            raise InputError(f"The {kind} {path} has the column '{name}'. Name it {meant[0]}.")
+        warn(f"The column '{name}' of {path} was not used.")
+    places = [names.index(name) for name in known]
+    for number, cells in lines:
+        if not max(places) < len(cells) <= len(names):
+            raise InputError(
+                f"Line {number} of the {kind} {path} has {len(cells)} values under {len(names)} "
+                "names. Give each column one, with decimals after a point."
+            )
+    rows = parse_rows([(n, [cells[k] for k in places]) for n, cells in lines], f"{kind} {path}")
+    return dict(zip(known, rows.T, strict=True))
 
 
 def format_table(rows: np.ndarray) -> str:

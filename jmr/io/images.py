@@ -69,7 +69,7 @@ def _read_array_image(path: Path) -> Image:
         raise InputError(f"{path} holds {found}. Save one image, with the axes x, y, z and volume.")
     if not (placed := affine is not None):
         warn(f"{path} has no array 'affine'. Its voxels were taken to be 1 mm, along R, A and S.")
-    affine = np.eye(4) if affine is None else _checked_affine(affine.real.astype(float), path)
+    affine = np.eye(4) if affine is None else _checked_affine(np.real(affine).astype(float), path)
     with np.errstate(over="ignore"):
         data = data.astype(np.complex64 if np.iscomplexobj(data) else np.float32, copy=False)
     data = data.reshape((*data.shape, 1, 1)[:4])

@@ -15,7 +15,6 @@ from pathlib import Path
 from typing import Any
 
 from jmr.errors import InputError
-from jmr.io.cohorts import link_or_copy
 from jmr.io.locks import locked
 
 RESULT_FORMAT = 1
@@ -117,6 +116,19 @@ def write_atomically(path: Path, text: str) -> None:
         unfinished.replace(path)
     finally:
         unfinished.unlink(missing_ok=True)
+
+
+def link_or_copy(source: Path, target: Path) -> None:
+    """Put a file in a second place, whole or not at all."""
+    if target.exists() and target.samefile(source):
+        return
+    target.parent.mkdir(parents=True, exist_ok=True)
+    unfinished = _staging_path(target)
+    try:
+        os.link(source, unfinished, follow_symlinks=False)
+    except (OSError, NotImplementedError):
+        shutil.copy2(source, unfinished, follow_symlinks=False)
+    unfinished.replace(target)
 
 
 def whole_record(folder: Path) -> dict[str, Any] | None:

@@ -43,10 +43,8 @@ class _Model(eqx.Module):
 
     def gradient(self, volume: Array) -> Array:
         sizes = jnp.asarray(self.grid.voxel_size_mm)
-        axes = self.grid.axes
-        return jnp.stack(
-            [jnp.gradient(volume, axis=a) / sizes[a] if a in axes else 0 * volume for a in range(3)]
-        )  # pyright: ignore[reportOperatorIssue]
+        slopes = {a: jnp.asarray(jnp.gradient(volume, axis=a)) / sizes[a] for a in self.grid.axes}
+        return jnp.stack([slopes.get(axis, 0 * volume) for axis in range(3)])
 
     def steepness(self, volume: Array) -> Array:
         """‖∇volume‖² by forward differences; central ones would not see a checkerboard."""

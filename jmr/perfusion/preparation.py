@@ -70,7 +70,8 @@ def prepare_tracer(
             "--arrival."
         )
     if signal == "dsc" and (dark := mask & (series[..., dummies:].min(axis=-1) <= 0)).any():
-        if not (mask := mask & ~dark).any():
+        mask = np.logical_and(mask, ~dark)
+        if not np.any(mask):
             raise InputError("Every voxel reaches zero, so it has no logarithm. Check --signal.")
         warn(f"{np.count_nonzero(dark)} voxels in the mask reach zero or less, and were left out.")
 
@@ -119,7 +120,7 @@ def _brain(series: np.ndarray, signal: Signal) -> np.ndarray:
     core = largest_part(
         np.asarray(ndimage.binary_erosion(head, iterations=2, border_value=1, axes=axes))
     )  # pyright: ignore[reportCallIssue]
-    brain = head & ndimage.binary_dilation(core, iterations=3, axes=axes)  # pyright: ignore[reportCallIssue]
+    brain = head & np.asarray(ndimage.binary_dilation(core, iterations=3, axes=axes))  # pyright: ignore[reportCallIssue]
     if not brain.any():
         raise InputError(
             f"No brain was found in this {signal.upper()} series. Check --signal, or give --mask."

@@ -73,7 +73,7 @@ def fingerprints(
 ) -> Inexact[np.ndarray, "... pulse"]:
     """`fingerprint` for arrays that broadcast together. It is real if all phases are 0° or 180°."""
     turns = np.exp(1j * np.deg2rad(np.asarray(train.phase_deg, float)))
-    turns = turns.real if np.abs(turns.imag).max() < 1e-9 else turns
+    turns = np.real(turns) if np.abs(np.imag(turns)).max() < 1e-9 else turns
     tissues = np.broadcast_arrays(*(np.asarray(values, float) for values in (t1_ms, t2_ms, b1)))
     on_device = jax.device_put((train, turns))
     signals = map_blocks(

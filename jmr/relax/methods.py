@@ -103,7 +103,7 @@ def decompose(
         weights = _voxel_wise(
             problem, lambda p: _METHODS[name](p, strength or 0.0, settings), progress
         )
-        course = {"sparsity": strength}
+        course: dict = {"sparsity": strength}
     elif settings.segments == 1:
         weights, course = jointly(slice(None))
     else:

@@ -71,7 +71,7 @@ def fit_mrf(
     features = signals @ dictionary.basis.conj().T
     group, best, factor = _match(features, atoms, group)
     if np.iscomplexobj(dictionary.basis):
-        real = (features * np.exp(-1j * np.angle(factor))[:, None]).real
+        real = np.real(features * np.exp(-1j * np.angle(factor))[:, None])
     else:
         real = to_real(features, atoms[group, best])
 
@@ -179,7 +179,7 @@ def _with_polarity(
     signals: np.ndarray, dictionary: Dictionary, group: np.ndarray | None
 ) -> np.ndarray:
     """Give magnitudes the phase of the atom that they resemble; magnitudes do not add."""
-    if (np.iscomplexobj(signals) and signals.imag.any()) or signals.real.min() < 0:
+    if np.imag(signals).any() or np.real(signals).min() < 0:
         return signals
     full = dictionary.signals
     sizes = np.abs(full)
@@ -191,5 +191,5 @@ def _with_polarity(
     )
     folded = replace(dictionary, atoms=sizes, basis=None).compressed(4 * dictionary.atoms.shape[-1])
     assert folded.basis is not None
-    level, best, _ = _match(signals.real @ folded.basis.T, folded.atoms, group)
-    return signals.real * (full / np.maximum(sizes, 1e-30))[level, best]
+    level, best, _ = _match(np.real(signals) @ folded.basis.T, folded.atoms, group)
+    return np.real(signals) * (full / np.maximum(sizes, 1e-30))[level, best]

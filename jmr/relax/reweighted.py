@@ -23,7 +23,7 @@ _KEPT_PER_PASS = 0.95
 def reweighted_nnls(problem: Problem, strength: float, coupled: bool) -> csr_array:
     """Minimise ‖Dc − y‖² + (λ·Σ cᵢ/√wᵢ)², with wᵢ from the last pass: SPIJN on a single voxel."""
     weights, _ = problem.solve()
-    variances = np.ones(weights.shape)
+    variances = np.ones((len(problem.signals), problem.atom_count))
     for _ in range(_PASSES):
         last = weights.toarray()
         if coupled:

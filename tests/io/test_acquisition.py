@@ -176,3 +176,42 @@ def test_text_readers_return_or_raise_our_error(tmp_path_factory, content):
             warnings.catch_warnings(action="ignore", category=UserWarning),
         ):
             assert read() is not None
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("flip_deg,tr_ms\n#N/A,12\n20,12\n", "Line 2 .* '#N/A'"),
+        ("flip_deg;tr_ms\n10,5;12\n", "decimals with a point"),
+        ("flip_deg,tr_ms\n10,5,12\n", "3 values under 2 names"),
+        ("flip_deg,tr_ms,te\n10,12,3\n", "Name it te_ms"),
+        ("flip_deg tr_ms\n0.5 12\n", "radians"),
+        ("flip_deg tr_ms\n10 0.012\n", "repetition times"),
+    ],
+)
+def test_faulty_sequences(tmp_path, text, cause):
+    (tmp_path / "sequence.csv").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        io.read_sequence(tmp_path / "sequence.csv")
+
+
+def test_remarks_and_legacy_letters_do_no_harm(tmp_path):
+    (tmp_path / "s.csv").write_bytes(
+        "TR (ms),Flip deg,Remarks\n12,10.5,très bien\n13,20,\n".encode("cp1252")
+    )
+    with pytest.warns(UserWarning, match="'remarks'"):
+        assert io.read_sequence(tmp_path / "s.csv")["flip_deg"].tolist() == [10.5, 20]
+    image = scan(tmp_path / "bold.nii")
+    (tmp_path / "bold.json").write_bytes(
+        '{"InstitutionName": "Hôpital", "RepetitionTime": 2}'.encode("cp1252")
+    )
+    assert io.read_frame_time_s(image) == 2
+
+
+def test_a_curve_is_never_its_column_of_times(tmp_path):
+    image, path = scan(tmp_path / "dsc.nii"), tmp_path / "aif.csv"
+    path.write_text("signal,frame\n9,0\n5,1\n7,2\n8,3\n")
+    assert read_curve(path, image).tolist() == [9, 5, 7, 8]
+    path.write_text("frame,signal\n0,\n1,\n2,\n3,\n")
+    with pytest.raises(InputError, match="only rises"):
+        read_curve(path, image)

@@ -38,7 +38,7 @@ def test_the_cardiac_column_and_its_times_are_read(tmp_path, given):
         ({"Columns": ["respiratory", "trigger"]}, "lists respiratory, trigger"),
         ({"Columns": ["cardiac"], "text": "0,5\n0,7\n"}, "2 columns, but its sidecar names 1"),
         ({"text": "1\t2\n\n3\t4\n"}, "Line 2 .* holds no sample"),
-        ({"text": "#N/A\t2\n3\t4\n"}, "Line 1 .* holds no sample"),
+        ({"text": "#N/A\t2\n3\t4\n"}, "Line 1 .* where a finite number belongs"),
         ({"text": "1\t2\n3\n"}, "Line 2 .* has 1 values"),
         ({"text": "cardiac\trespiratory\n1\t2\n"}, "Line 1 .* 'cardiac'"),
     ],
