@@ -26,9 +26,8 @@ def match_atoms(
     with widest_float():
         for members in group_blocks(group, len(group)):
             units = jnp.asarray(unit_norm(stack[group[members[0]]].astype(np.float64))[0])
-            parts = (np.real(signals[members]), np.imag(signals[members]))[
-                : 1 + np.iscomplexobj(signals)
-            ]
+            own = signals[members]
+            parts = (np.real(own), np.imag(own))[: 1 + np.iscomplexobj(signals)]
             best[members] = map_blocks(lambda *b, u=units: _most_parallel(u, b), *parts, block=128)
     atoms = stack[group, best]
     return best, (atoms * signals).sum(axis=1) / np.maximum(np.square(atoms).sum(axis=1), 1e-30)
