@@ -142,7 +142,11 @@ def run_command(
             "command_line": shlex.join(command_line),
             "versions": _versions(),
             "device": device,
-            "inputs": {str(published_path(path)): {"sha256": sha256(path)} for path in opened},
+            "inputs": {
+                str(published_path(path)): {"sha256": sha256(path)}
+                for path in opened
+                if not path.is_relative_to(folder)
+            },
             "converged": fit is None or fit.converged,
             "iterations": 0 if fit is None else fit.iterations,
             "warnings": notes,

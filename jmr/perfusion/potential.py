@@ -38,6 +38,7 @@ _HEADROOM = 4
 _LEAST_INDEPENDENCE = 0.03
 _RIM_WEIGHT = 0.1  # next to the prescribed voxels, whose noise and coarse timing leak in
 _TOLERANCE = 3e-4  # fall per step, relative to the misfit that is not noise
+_LEAST_EXPLICABLE = 0.05  # or a fit at the noise level would creep on to the iteration limit
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ def fit_potentials(
         problem = spread(
             _problem(series, prior, information, independence, state), series.interior.size
         )
-        explicable = max(1 - (white_noise / state.misfit) ** 2, 0)
+        explicable = max(1 - (white_noise / state.misfit) ** 2, _LEAST_EXPLICABLE)
         tolerance = max(_TOLERANCE * explicable * independence * changes.size, 1.0)
         budget = settings.max_iterations - len(state.history)
         steps = budget if state.last else min(budget, _STAGE_ITERATIONS[state.stage > 0])
