@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy import special
 
 
 def add_rician_noise(
@@ -13,12 +12,6 @@ def add_rician_noise(
     return np.hypot(signal + real, imaginary)
 
 
-def rician_mean(signal: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
-    """The expected magnitude. Both it and `signal` are in units of the noise's deviation."""
-    x = signal**2 / 4
-    return np.sqrt(np.pi / 2) * ((1 + 2 * x) * special.i0e(x) + 2 * x * special.i1e(x))
-
-
 def rician_bias(signal: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """`rician_mean(signal) − signal` for signal ≥ 0, by a closed form that is within 0.011."""
+    """The expected magnitude less the signal (≥ 0), in noise deviations and to within 0.011."""
     return jnp.sqrt(signal**2 + 1 + (np.pi / 2 - 1) * jnp.exp(-0.4 * signal**2)) - signal

@@ -206,7 +206,7 @@ def _problem(
     restarts = np.diff(window_of, prepend=-1) > 0
     if not state.stage:  # more windows than corrections, but none is used: they share variances
         window_of = window_of * len(state.corrections) // intervals
-    deep = np.asarray(ndimage.binary_erosion(series.interior, axes=series.grid.axes))  # pyright: ignore[reportCallIssue]
+    deep = np.asarray(ndimage.binary_erosion(series.interior, axes=series.grid.axes))
     start_gain = (state.stage > 0) * state.misfit / math.sqrt(independence * (state.window + 1))
 
     return Problem(

@@ -117,10 +117,9 @@ def _brain(series: np.ndarray, signal: Signal) -> np.ndarray:
     )
     # Opening within the slices cuts the thin bridges to the scalp and the eyes.
     axes = tuple(np.argsort(head.shape, kind="stable")[1:].tolist())
-    core = largest_part(
-        np.asarray(ndimage.binary_erosion(head, iterations=2, border_value=1, axes=axes))
-    )  # pyright: ignore[reportCallIssue]
-    brain = head & np.asarray(ndimage.binary_dilation(core, iterations=3, axes=axes))  # pyright: ignore[reportCallIssue]
+    eroded = ndimage.binary_erosion(head, iterations=2, border_value=1, axes=axes)
+    core = largest_part(np.asarray(eroded, bool))
+    brain = head & np.asarray(ndimage.binary_dilation(core, iterations=3, axes=axes), bool)
     if not brain.any():
         raise InputError(
             f"No brain was found in this {signal.upper()} series. Check --signal, or give --mask."
