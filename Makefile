@@ -9,8 +9,9 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no
 demo: $(VENV)/.installed
 	$(BIN)/jmr demo --output jmr-demo --force
 
+# Idle BLAS threads spin, and would take the core of the other test process.
 test: $(VENV)/.installed-test
-	$(BIN)/python -m pytest --numprocesses 2
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

@@ -211,8 +211,8 @@ def _versions() -> dict[str, str]:
 
 
 def _report(outcome: Outcome, record: dict[str, Any]) -> str:
-    facts = {name.replace("_", " "): value for name, value in outcome.summary.items()}
-    sections = [Section("Summary", facts=facts)] * bool(facts) + outcome.sections
+    summary = [Section("Summary", facts=outcome.summary)] if outcome.summary else []
+    sections = summary + outcome.sections
     if (fit := outcome.convergence) is not None and fit.history:
         text = f"The fit {fit.status} after {fit.iterations} iterations."
         sections.append(

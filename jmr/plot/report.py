@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 import jinja2
 from matplotlib.figure import Figure
 
+_UNITS = {"mm_per_s": "mm/s", "percent": "%", "deg": "°", "mm": "mm", "ms": "ms", "s": "s"}
+
 
 @dataclass(frozen=True)
 class Section:
@@ -38,9 +40,20 @@ def render_report(
     )
     environment.filters["base64_png"] = lambda figure: base64.b64encode(png(figure)).decode()
     environment.filters["cell"] = _cell
+    environment.filters["label"] = _label
     environment.filters["columns"] = lambda rows: list({key: 0 for row in rows for key in row})
     template = environment.get_template("report.html")
     return template.render(title=title, subtitle=subtitle, sections=sections, warnings=warnings)
+
+
+def _label(key: object) -> str:
+    """A key as a reader would write it: frame_time_s is "frame time (s)"."""
+    key = str(key)
+    for suffix, unit in _UNITS.items():
+        if key.endswith(f"_{suffix}"):
+            key = f"{key.removesuffix(f'_{suffix}')} ({unit})"
+            break
+    return key.replace("_", " ")
 
 
 def _cell(value: object) -> str:

@@ -9,9 +9,8 @@ def test_three_tissues_are_found_and_the_dictionary_can_be_used_again(run, phant
     pools = np.searchsorted([50, 250], t2_ms)[:, None] == np.arange(3)
     free = np.linspace(0, 0.9, 30)
     expected = np.stack([np.full(30, 0.1), 0.9 - free, free], axis=1)
-    np.testing.assert_allclose(
-        (first["components"] @ pools).mean(axis=(1, 2)) / 1000, expected, atol=0.04
-    )
+    errors = first["components"] @ pools / 1000 - expected[:, None, None]
+    assert np.sqrt(np.square(errors).mean(axis=(0, 1, 2))).max() < 0.035
     assert 0.8 < first["T1map"][0].mean() < 1.2
 
     dictionary = ("--dictionary", first.folder / "dictionary.npz", "--method", "match")

@@ -117,6 +117,11 @@ def test_text_stays_text():
     assert "<i>" not in page
 
 
+def test_reports_write_units_as_readers_do():
+    page = render_report("", [Section("", facts={"top_speed_mm_per_s": 1, "frame_time_s": 2})])
+    assert "top speed (mm/s)" in page and "frame time (s)" in page
+
+
 PIECES = st.sampled_from(
     [
         *'01.,;#-e[]{}":= \t\n\0é',
