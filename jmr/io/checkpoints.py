@@ -1,13 +1,14 @@
 """The state of a long fit, kept in the cache so that the same command carries on after a kill."""
 
 import contextlib
-import os
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from jmr.io.results import replacing
 
 CHECKPOINT_FORMAT = 1
 _INTERVAL_S = 10.0
@@ -27,15 +28,10 @@ class CheckpointFile:
     def save_when_due(self, snapshot: Callable[[], dict[str, Any]]) -> None:
         if time.monotonic() - self._saved_at < _INTERVAL_S:
             return
-        unfinished = self.path.with_suffix(f".{os.getpid()}.partial")
         with contextlib.suppress(OSError):
             self.path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
-            try:
-                with unfinished.open("wb") as file:
-                    np.savez(file, format=CHECKPOINT_FORMAT, **snapshot())
-                unfinished.replace(self.path)
-            finally:
-                unfinished.unlink(missing_ok=True)
+            with replacing(self.path) as unfinished, unfinished.open("wb") as file:
+                np.savez(file, format=CHECKPOINT_FORMAT, **snapshot())
         self._saved_at = time.monotonic()
 
     def remove(self) -> None:

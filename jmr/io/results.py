@@ -109,13 +109,20 @@ def _flush(folder: Path) -> None:
             os.fsync(file.fileno())
 
 
-def write_atomically(path: Path, text: str) -> None:
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a hidden name to write to, which becomes `path` if the block succeeds."""
     unfinished = _staging_path(path)
     try:
-        unfinished.write_text(text, encoding="utf-8", errors="replace")
+        yield unfinished
         unfinished.replace(path)
     finally:
         unfinished.unlink(missing_ok=True)
+
+
+def write_atomically(path: Path, text: str) -> None:
+    with replacing(path) as unfinished:
+        unfinished.write_text(text, encoding="utf-8", errors="replace")
 
 
 def link_or_copy(source: Path, target: Path) -> None:
@@ -123,12 +130,11 @@ def link_or_copy(source: Path, target: Path) -> None:
     if target.exists() and target.samefile(source):
         return
     target.parent.mkdir(parents=True, exist_ok=True)
-    unfinished = _staging_path(target)
-    try:
-        os.link(source, unfinished, follow_symlinks=False)
-    except (OSError, NotImplementedError):
-        shutil.copy2(source, unfinished, follow_symlinks=False)
-    unfinished.replace(target)
+    with replacing(target) as unfinished:
+        try:
+            os.link(source, unfinished, follow_symlinks=False)
+        except (OSError, NotImplementedError):
+            shutil.copy2(source, unfinished, follow_symlinks=False)
 
 
 def whole_record(folder: Path) -> dict[str, Any] | None:
