@@ -7,6 +7,8 @@ from typing import Annotated
 
 from cyclopts import App, CycloptsError, Parameter
 
+from experiments.benchmarks.harness import run_benchmarks
+from experiments.runner import run_all
 from jmr import InputError
 
 app = App(
@@ -42,8 +44,6 @@ def run(
     force
         Run again what is up to date.
     """
-    from experiments.runner import run_all
-
     return run_all(targets, output, quick=quick, seed=seed, assignments=assignments, force=force)
 
 
@@ -62,8 +62,6 @@ def benchmark(
     quick
         Use tiny sizes, which shows only that the comparisons run.
     """
-    from experiments.benchmarks.harness import run_benchmarks
-
     return run_benchmarks(names, output, quick)
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from experiments.findings import Findings
 from jmr import InputError
-from jmr.io.configs import read_config
+from jmr.io.storage.configs import read_config
 
 ROOT = Path(__file__).parent
 PAPERS = {"spijn": "relax", "hardi": "odf", "mrai": "pulse", "piano": "perfusion"}

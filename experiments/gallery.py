@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 from experiments.configs import PAPERS
-from jmr.io.results import RECORD
+from jmr.io.storage.results import RECORD
 from jmr.plot.report import Section, render_report
 
 

@@ -20,7 +20,7 @@ from experiments.findings import Findings, Table
 from experiments.gallery import write_gallery
 from jmr import InputError, JmrWarning
 from jmr.cli.runtime import on_device
-from jmr.io.results import result_folder, whole_record, write_record
+from jmr.io.storage.results import result_folder, whole_record, write_record
 from jmr.plot.report import png
 
 

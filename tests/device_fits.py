@@ -20,7 +20,7 @@ if len(sys.argv) > 2:
     )
 
 from jmr import odf, perfusion, pulse, relax
-from jmr.numerics import devices
+from jmr.numerics.compute import devices
 
 placements, spread = [], jax.make_array_from_callback
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from jmr import odf, perfusion, pulse, relax
-from jmr.numerics import batching
+from jmr.numerics.compute import batching
 
 FITS = ("relax", "odf", "centred", "mrai", "perfusion")
 

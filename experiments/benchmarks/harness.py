@@ -18,7 +18,7 @@ from rich.table import Table
 
 from jmr import InputError
 from jmr.cli.runtime import on_device
-from jmr.numerics.batching import core_count
+from jmr.numerics.compute.batching import core_count
 
 SUBJECTS = ("relax", "odf", "pulse", "perfusion")
 

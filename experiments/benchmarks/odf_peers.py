@@ -1,6 +1,7 @@
 """MRtrix's and DIPY's deconvolutions, each with the response that its own tools estimate."""
 
 import warnings
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from experiments.benchmarks.harness import Bench, UnavailableError
 from jmr import io, odf
 
 MRTRIX_FLAGS = ("-nthreads", 2, "-force", "-quiet")
+_DIPY = ("core.gradients", "data", "reconst.csdeconv", "reconst.dti", "reconst.rumba")
 
 
 def write_scan(folder: Path, series: np.ndarray, scan: Any) -> tuple[Path, Path, Path]:
@@ -38,13 +40,12 @@ def mrtrix_csd(bench: Bench, scan: Any) -> tuple[np.ndarray, np.ndarray]:
 def dipy_fods(scan: odf.FibrePhantom, rumba_iterations: int = 600) -> dict[str, np.ndarray]:
     """CSD, and RUMBA-SD with total variation, in our harmonics to order 8."""
     try:
-        from dipy.core.gradients import gradient_table
-        from dipy.data import default_sphere
-        from dipy.reconst import csdeconv, dti, rumba
+        gradients, data, csdeconv, dti, rumba = (import_module(f"dipy.{name}") for name in _DIPY)
     except ImportError:
         raise UnavailableError("needs DIPY") from None
 
-    table = gradient_table(scan.b_values, bvecs=scan.directions)
+    default_sphere = data.default_sphere
+    table = gradients.gradient_table(scan.b_values, bvecs=scan.directions)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         tensors: Any = dti.TensorModel(table).fit(scan.series, mask=scan.mask)

@@ -9,9 +9,9 @@ import numpy as np
 from experiments.benchmarks.harness import Bench, Cost, Measurement
 from experiments.mrai import assembled
 from jmr import io, pulse
-from jmr.numerics.iterative_regularisation import descent_step, regularised_descent
-from jmr.numerics.krylov import FLOAT32_TOLERANCE
-from jmr.pulse.mrai import mrai_problem
+from jmr.numerics.solvers.iterative_regularisation import descent_step, regularised_descent
+from jmr.numerics.solvers.krylov import FLOAT32_TOLERANCE
+from jmr.pulse.mrai.inversion import mrai_problem
 
 
 def step(bench: Bench) -> Iterator[Measurement]:

@@ -8,7 +8,7 @@ from experiments.benchmarks.harness import Bench, Measurement
 from experiments.benchmarks.scipy_loops import nnls_loop, regnnls_loop, spijn_loop
 from jmr import io, numerics, relax
 from jmr.io.files import format_tsv
-from jmr.relax.spin_echo import spin_echo_signals
+from jmr.relax.signals.spin_echo import spin_echo_signals
 
 _T2_MS = np.geomspace(10, 5000, 141)
 

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jmr import odf
-from jmr.odf.harmonics import lmax_of
+from jmr.odf.sphere.harmonics import lmax_of
 from jmr.plot.glyphs import glyph_figure
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from experiments.findings import Findings
 from experiments.hardi.drawing import glyphs, thesis_penalties
 from jmr import io, odf, plot
-from jmr.numerics.foreground import dilated
 from jmr.plot.glyphs import tracks_figure
+from jmr.scan.foreground import dilated
 
 _VARIANTS: dict[str, dict[str, Any]] = {
     "linear": {"basis": "linear"},

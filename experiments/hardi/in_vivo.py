@@ -9,8 +9,8 @@ from nibabel import orientations
 from experiments.findings import Findings
 from experiments.hardi.drawing import glyphs, thesis_penalties
 from jmr import io, odf, plot
-from jmr.numerics.foreground import foreground
-from jmr.odf.convolution import find_shells
+from jmr.odf.scan import find_shells
+from jmr.scan.foreground import foreground
 
 
 def compare_models(

@@ -4,7 +4,7 @@ import numpy as np
 
 from experiments.findings import Findings
 from jmr import plot
-from jmr.odf.bases import harmonic_basis
+from jmr.odf.sphere.bases import harmonic_basis
 
 
 def truncation_error(*, seed: int, orders: list[int], highest_frequency: int) -> Findings:

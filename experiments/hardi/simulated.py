@@ -8,7 +8,7 @@ import numpy as np
 from experiments.findings import Findings, relative_error
 from experiments.hardi.drawing import glyphs, thesis_penalties
 from jmr import odf, plot
-from jmr.odf.tensor import Tensors, tensor_odf
+from jmr.odf.models.tensor import Tensors, tensor_odf
 
 _EIGENVALUES_MM2_S = (1.7e-3, 0.2e-3, 0.2e-3)
 

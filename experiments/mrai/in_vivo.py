@@ -7,7 +7,7 @@ import numpy as np
 from experiments.findings import Findings
 from experiments.mrai.pictures import mip_figure
 from jmr import io, pulse
-from jmr.numerics.foreground import foreground
+from jmr.scan.foreground import foreground
 
 
 def compare(*, seed: int, scan: Path, seconds: float, steps: int) -> Findings:

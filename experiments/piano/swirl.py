@@ -7,7 +7,7 @@ import numpy as np
 
 from experiments.findings import Findings, relative_error
 from jmr import perfusion, plot
-from jmr.numerics.noise import add_rician_noise
+from jmr.scan.noise import add_rician_noise
 
 INNER = 3 * (slice(6, -6),)
 

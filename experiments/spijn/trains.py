@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jmr import relax
-from jmr.relax.fingerprinting import fingerprints
+from jmr.relax.signals.fingerprinting import fingerprints
 
 _ECHO_TIMES_MS = 10.0 * np.arange(1, 33)
 

@@ -1,8 +1,8 @@
 """From the command line to a command and its options, and from errors to exit codes."""
 
 import gc
-import inspect
 import io
+import pkgutil
 import re
 import signal
 import sys
@@ -14,15 +14,12 @@ from typing import Annotated, Any, get_args
 from cyclopts import App, CycloptsError, Parameter
 
 import jmr
-from jmr.cli import cohort, demo, mrf, myelin, odf, perfusion, phantom, pulse, track
-from jmr.cli.command import Command, RunOptions
+from jmr.cohort import options as cohort
+from jmr.commands.catalogue import COMMANDS
+from jmr.commands.declaration import Command, RunOptions
 from jmr.errors import FitError, InputError
 from jmr.settings.base import option_name
 
-COMMANDS = {
-    module.COMMAND.name: module.COMMAND
-    for module in (myelin, mrf, odf, track, pulse, perfusion, phantom, demo)
-}
 _OUT_OF_MEMORY = "Out of memory. No result was written. Try a tighter --mask."
 
 
@@ -57,25 +54,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _run(words: list[str], started: float) -> int:
+    """What runs a command is loaded by name, and only now, so that `--help` stays quick."""
     parsed = _parse(words)
     if parsed is None:
         return 0
-    if words[0] == "cohort":
-        from jmr.cli.cohort_run import run_cohort
-
-        if not parsed[0] or parsed[0][0] not in cohort.COMMANDS:
-            raise InputError(
-                f"Write jmr cohort COMMAND BIDS_DIR, with one of {', '.join(cohort.COMMANDS)}."
-            )
-        inner: Any = _parse(parsed[0])
-        return run_cohort(inner[0], inner[1], inner[2], parsed[1])
-
-    from jmr.cli.configuration import configure
-    from jmr.cli.run import run_command
-
-    command, inputs, flags = parsed
-    run_command(command, *configure(command, inputs, flags), ["jmr", *words], started)
-    return 0
+    if words[0] != "cohort":
+        return pkgutil.resolve_name("jmr.cli.run:start")(*parsed, ["jmr", *words], started)
+    command_words, cohort_options = parsed
+    if not command_words or command_words[0] not in cohort.COMMANDS:
+        raise InputError(
+            f"Write jmr cohort COMMAND BIDS_DIR, with one of {', '.join(cohort.COMMANDS)}."
+        )
+    return pkgutil.resolve_name("jmr.cli.cohort:start")(*_parse(command_words), cohort_options)
 
 
 def _fail(message: str, code: int) -> int:
@@ -133,7 +123,7 @@ def _declaration(command: Command) -> Any:
         return command, inputs, options
 
     name = "NAME" if command.choices else "INPUT"
-    parsed.__doc__ = inspect.getdoc(command.analyse)
+    parsed.__doc__ = command.summary
     parsed.__annotations__ = {
         "inputs": Annotated[str, Parameter(name, help=command.inputs, show=bool(command.inputs))],
         "options": Annotated[command.options | None, Parameter(name="*")],

@@ -1,39 +1,29 @@
-"""jmr cohort"""
+"""The course of `jmr cohort`: run the scans, and tell how they went."""
 
-from dataclasses import dataclass
+import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Any
 
-from cyclopts import Parameter
-
-from jmr.settings.base import POSITIVE, Settings
-
-COMMANDS = ("myelin", "mrf", "odf", "pulse", "perfusion")
-
-
-@dataclass(frozen=True, kw_only=True)
-class CohortOptions(Settings):
-    participant_label: Annotated[tuple[str, ...], Parameter(consume_multiple=True)] = ()
-    """Participants to run, with or without sub-. By default, all."""
-    masks: Path | None = None
-    """A derivatives tree with a *_mask.nii.gz in the folder of each scan."""
-    scheduler: str | None = None
-    """Address of a dask.distributed scheduler whose workers see the same files. By default, scans
-    run on this machine."""
-    jobs: Annotated[int, POSITIVE] = 1
-    """Scans at once on this machine. Each uses all its cores."""
+from jmr.cli.configuration import configure
+from jmr.cli.progress import progress_bar
+from jmr.cohort.options import CohortOptions
+from jmr.cohort.run import run_cohort
+from jmr.commands.declaration import Command
+from jmr.errors import InputError
 
 
-def declaration(
-    *words: Annotated[str, Parameter("COMMAND BIDS_DIR", allow_leading_hyphen=True)],
-    options: Annotated[CohortOptions | None, Parameter(name="*")] = None,
-) -> tuple[list[str], CohortOptions]:
-    """One command on every scan of a BIDS dataset, into a derivatives tree.
-
-    Parameters
-    ----------
-    words
-        One of myelin, mrf, odf, pulse and perfusion; the dataset; then -o DIR and any other option
-        of that command. A rerun skips what is up to date, unless it has --force.
-    """
-    return list(words), options or CohortOptions()
+def start(command: Command, inputs: list[str], flags: dict[str, Any], cohort: CohortOptions) -> int:
+    """Run a parsed command line. The exit code is 1 if any scan failed."""
+    if len(inputs) != 1:
+        raise InputError(
+            f"jmr cohort {command.name} needs one BIDS folder, but was given {len(inputs)}."
+        )
+    _, options = configure(command, inputs, flags)
+    with progress_bar(options.quiet) as progress:
+        tally = run_cohort(command, Path(inputs[0]), options, cohort, progress)
+    for failure in tally.failures:
+        print(f"jmr: error: {failure}", file=sys.stderr)
+    if not options.quiet:
+        done = tally.scans - len(tally.failures)
+        print(f"{done} of {tally.scans} scans are done. Open {tally.report}")
+    return int(bool(tally.failures))

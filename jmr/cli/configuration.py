@@ -1,18 +1,14 @@
-"""Flags over a config file over the defaults, and back into a `settings.toml`."""
+"""Flags over a config file over the defaults."""
 
 import difflib
 import typing
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from jmr.cli.command import Command, RunOptions
+from jmr.commands.declaration import Command, RunOptions
 from jmr.errors import InputError
-from jmr.io.configs import format_config, read_config
-from jmr.io.results import published_path
+from jmr.io.storage.configs import read_config
 from jmr.settings.base import option_name
-
-_OF_ONE_RUN = ("output", "config", "force", "quiet")
 
 
 def configure(
@@ -34,22 +30,6 @@ def configure(
     if options.output is None:
         raise InputError("Name a folder for the result with -o DIR.")
     return given or stored_inputs, options
-
-
-def format_settings(command: Command, inputs: list, options: RunOptions) -> str:
-    """A config that repeats the run from any working folder."""
-
-    def stored(value: Any) -> Any:
-        if isinstance(value, list | tuple):
-            return [stored(item) for item in value]
-        return published_path(value) if isinstance(value, Path) else value
-
-    values = {"command": command.name, "inputs": stored(inputs)} | {
-        option_name(field.name): stored(getattr(options, field.name))
-        for field in fields(options)
-        if field.name not in _OF_ONE_RUN
-    }
-    return format_config(values)
 
 
 def _read_options(command: Command, path: Path) -> tuple[list, dict[str, Any]]:

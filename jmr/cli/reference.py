@@ -6,9 +6,9 @@ import itertools
 import typing
 from dataclasses import fields
 
-from jmr.cli import cohort
-from jmr.cli.app import COMMANDS
-from jmr.cli.command import RunOptions
+from jmr.cohort import options as cohort
+from jmr.commands.catalogue import COMMANDS
+from jmr.commands.declaration import RunOptions
 from jmr.settings.base import describe, option_name
 
 
@@ -21,7 +21,7 @@ def reference() -> str:
     ]
     shared = tuple(field.name for field in fields(RunOptions))
     for command in COMMANDS.values():
-        summary = inspect.getdoc(command.analyse) or ""
+        summary = command.summary
         inputs = (
             f" Input: {command.inputs[0].lower()}{command.inputs[1:]}" if command.inputs else ""
         )

@@ -1,7 +1,6 @@
 """The course of every command: check the destination, analyse, and write the result whole."""
 
 import contextlib
-import hashlib
 import importlib.metadata
 import platform
 import shlex
@@ -10,95 +9,41 @@ import time
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import jmr
-from jmr.cli.command import Command, Outcome, RunOptions
-from jmr.cli.configuration import format_settings
+from jmr.cli.configuration import configure
 from jmr.cli.progress import progress_bar
-from jmr.cli.runtime import cache_root, compile_seconds_since, mend_cache, on_device
-from jmr.errors import FitError, InputError, JmrWarning, warn
-from jmr.io import Image, read_mask, write_image
-from jmr.io.checkpoints import CheckpointFile
+from jmr.cli.runtime import mend_cache, on_device
+from jmr.commands.declaration import Command, RunOptions
+from jmr.commands.outcome import Outcome
+from jmr.commands.run import Run
+from jmr.commands.stored_settings import format_settings
+from jmr.errors import FitError, JmrWarning, warn
+from jmr.io import write_image
 from jmr.io.files import recording_inputs, sha256
-from jmr.io.limits import require_memory
-from jmr.io.results import check_destination, published_path, result_folder, write_record
+from jmr.io.storage.results import published_path, result_folder, write_record
 from jmr.numerics import Progress
-from jmr.numerics.batching import map_threads
-from jmr.numerics.foreground import foreground
+from jmr.numerics.compute.batching import map_threads
 from jmr.plot import convergence_figure
 from jmr.plot.report import Section, render_report
 
 _RECORDED_PACKAGES = ("jax", "jaxlib", "numpy", "scipy", "optax", "equinox", "nibabel")
 
 
-@dataclass
-class Run:
-    """What a command's `analyse` may use."""
-
-    command: Command
-    options: RunOptions
-    progress: Progress
-    folder: Path
-    """The unfinished result folder."""
-    opened: list[Path]
-    checkpoints: list[CheckpointFile] = field(default_factory=list)
-    seconds: dict[str, float] = field(default_factory=lambda: {"compile": 0.0, "solve": 0.0})
-
-    def mask(self, path: Path | None, image: Image, volumes: Any = slice(None)) -> np.ndarray:
-        """The given mask, or else the voxels that stand out in the mean of some `volumes`."""
-        if path is not None:
-            return read_mask(path, image.grid)
-        sizes = np.nan_to_num(np.abs(image.data[..., volumes]), copy=False, posinf=0)
-        mask = foreground(sizes.mean(axis=-1, dtype=np.float64))
-        if not mask.any():
-            raise InputError(f"{image.path} holds no signal. Check the scan.")
-        return mask
-
-    def reserve(
-        self, image: Image, mask: np.ndarray | None, *, bytes_per_value: int, bytes_per_voxel: int
-    ) -> None:
-        """Refuse now, rather than be killed later, if the fit's arrays will not fit in memory."""
-        voxels = image.data[..., 0].size if mask is None else np.count_nonzero(mask)
-        needed = voxels * (bytes_per_voxel + bytes_per_value * image.data.shape[3])
-        require_memory(needed, f"Fitting {voxels:,} voxels", "Crop the scan or tighten the mask")
-
-    @contextlib.contextmanager
-    def solving(self, scan: Path | str | None = None) -> Iterator[None]:
-        """Time a fit, and name the scan in its complaints: the methods know no files."""
-        self.check_inputs_survive()
-        start = time.time()
-        try:
-            yield
-        except InputError as error:
-            raise InputError(f"{scan}: {error}" if scan else str(error)) from error
-        compiling = compile_seconds_since(start)
-        self.seconds["compile"] += compiling
-        self.seconds["solve"] += time.time() - start - compiling
-
-    def checkpoint(self) -> CheckpointFile:
-        """Where a fit of these inputs with these settings saves its state, until it is written."""
-        settings = format_settings(self.command, [], self.options)
-        identity = repr((jmr.__version__, settings, [sha256(path) for path in self.opened]))
-        name = hashlib.sha256(identity.encode(errors="replace")).hexdigest()[:32]
-        self.checkpoints.append(CheckpointFile(cache_root() / "checkpoints" / f"{name}.npz"))
-        return self.checkpoints[-1]
-
-    def resumed(self, checkpoint: CheckpointFile) -> dict[str, np.ndarray] | None:
-        if (state := checkpoint.load()) is not None:
-            warn(
-                "The fit carried on from an interrupted run, so it may differ slightly from a "
-                "whole one."
-            )
-        return state
-
-    def check_inputs_survive(self) -> None:
-        assert self.options.output is not None
-        check_destination(self.options.output, self.options.force, self.opened)
+def start(
+    command: Command,
+    inputs: list[str],
+    flags: dict[str, Any],
+    command_line: list[str],
+    started: float,
+) -> int:
+    """Run a parsed command line, and return the exit code."""
+    run_command(command, *configure(command, inputs, flags), command_line, started)
+    return 0
 
 
 def run_command(
@@ -123,8 +68,9 @@ def run_command(
             progress or stack.enter_context(progress_bar(options.quiet)),
             folder,
             opened,
+            run_command,
         )
-        outcome = command.analyse(inputs, options, run)
+        outcome = command.load_analysis()(inputs, options, run)
         run.check_inputs_survive()
         for name, values in outcome.maps.items():
             if not np.isfinite(values).all():

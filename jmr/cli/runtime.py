@@ -1,22 +1,18 @@
-"""JAX for the length of one command: its device, its cache on disk, and the time it compiles."""
+"""JAX for the length of one command: its device, and its cache on disk."""
 
 import contextlib
 import functools
 import glob
-import hashlib
 import logging
-import os
-import platform
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
 
 from jmr.errors import InputError
-
-_compile_spans: list[tuple[float, float]] = []
+from jmr.io.storage.caches import cache_folder
+from jmr.numerics.compute.compile_time import watch_compilations
 
 
 @contextlib.contextmanager
@@ -35,28 +31,6 @@ def on_device(kind: str | None) -> Iterator[str]:
         yield name + f" × {1 + len(others)}" * bool(others)
 
 
-def compile_seconds_since(start: float) -> float:
-    """Wall time spent tracing, compiling or loading from the cache since a `time.time()`."""
-    total, covered = 0.0, start
-    for begin, end in sorted(_compile_spans):  # spans nest, and overlap between threads
-        total += max(end - max(begin, covered), 0)
-        covered = max(covered, end)
-    return total
-
-
-def cache_root() -> Path:
-    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111, never raises
-    return Path(os.environ.get("JMR_CACHE_DIR") or Path(user_cache) / "jmr")
-
-
-def cache_folder() -> Path:
-    """For compiled programs. Nodes with unlike processors must not share them."""
-    processor = platform.machine() + platform.processor()
-    with contextlib.suppress(OSError, TypeError):
-        processor += re.search(r"(flags|Features).*", Path("/proc/cpuinfo").read_text())[0]  # pyright: ignore[reportOptionalSubscript]
-    return cache_root() / f"xla-{hashlib.sha256(processor.encode()).hexdigest()[:8]}"
-
-
 def mend_cache(warning: str) -> bool:
     """Whether a warning is about the cache. JAX would keep a damaged entry for ever."""
     found = re.match(
@@ -71,11 +45,7 @@ def mend_cache(warning: str) -> bool:
 
 @functools.cache
 def _set_up_process() -> None:
-    def note(event: str, start_time: float, end_time: float, **details: Any) -> None:
-        if event.startswith("/jax/core/compile/"):
-            _compile_spans.append((start_time, end_time))
-
-    jax.monitoring.register_event_time_span_listener(note)
+    watch_compilations()
     # Its notice about an unused GPU or TPU would come on every run.
     logging.getLogger("jax._src.xla_bridge").setLevel(logging.ERROR)
     if jax.config.values["jax_compilation_cache_dir"] is None:

@@ -1,14 +1,27 @@
 """Files in and out. Readers check what they read, and convert to jmr's units and to world axes."""
 
-from jmr.io.dictionaries import read_dictionary, write_dictionary
-from jmr.io.echoes import EchoSeries, read_echo_series
-from jmr.io.gradients import GradientTable, read_gradients, read_response
-from jmr.io.grid import Grid
-from jmr.io.images import Image, read_image, read_map, read_mask, read_series, upright, write_image
-from jmr.io.physio import CardiacTrace, read_cardiac_trace
-from jmr.io.sequences import read_sequence
-from jmr.io.timing import SliceTiming, read_frame_time_s, read_slice_timing, slice_times_s
-from jmr.io.tracks import write_tracks
+from jmr.io.acquisition.echoes import EchoSeries, read_echo_series
+from jmr.io.acquisition.gradients import GradientTable, read_gradients, read_response
+from jmr.io.acquisition.physio import CardiacTrace, read_cardiac_trace
+from jmr.io.acquisition.sequences import read_sequence
+from jmr.io.acquisition.timing import (
+    SliceTiming,
+    read_frame_time_s,
+    read_slice_timing,
+    slice_times_s,
+)
+from jmr.io.images.grid import Grid
+from jmr.io.images.tracks import write_tracks
+from jmr.io.images.volumes import (
+    Image,
+    read_image,
+    read_map,
+    read_mask,
+    read_series,
+    upright,
+    write_image,
+)
+from jmr.io.storage.dictionaries import read_dictionary, write_dictionary
 
 __all__ = [
     "CardiacTrace",

@@ -1,10 +1,10 @@
 """Solvers and operators that know no MRI."""
 
-from jmr.numerics.adjoints import adjoint, adjoint_mismatch
-from jmr.numerics.iterative_regularisation import InverseProblem, regularised_descent
-from jmr.numerics.least_squares import SparseFit, nnls
-from jmr.numerics.quasi_newton import lbfgs
+from jmr.numerics.operators.adjoints import adjoint, adjoint_mismatch
 from jmr.numerics.solution import Convergence, Progress, Solution, Status
+from jmr.numerics.solvers.iterative_regularisation import InverseProblem, regularised_descent
+from jmr.numerics.solvers.least_squares import SparseFit, nnls
+from jmr.numerics.solvers.quasi_newton import lbfgs
 
 __all__ = [
     "Convergence",

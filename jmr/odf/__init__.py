@@ -1,10 +1,10 @@
 """Spatially coherent fibre orientation distributions, and tracks through them."""
 
-from jmr.odf.convolution import convolution_matrix, diffusion_signal
 from jmr.odf.fit import OdfFit, fit_odf
-from jmr.odf.harmonics import generalised_anisotropy, spherical_harmonics, to_dipy_basis
-from jmr.odf.peaks import find_peaks
+from jmr.odf.models.convolution import convolution_matrix, diffusion_signal
 from jmr.odf.phantom import FibrePhantom, angular_errors_deg, fibre_phantom
+from jmr.odf.sphere.harmonics import generalised_anisotropy, spherical_harmonics, to_dipy_basis
+from jmr.odf.sphere.peaks import find_peaks
 from jmr.odf.tracking import seed_points_mm, track_fibres
 from jmr.settings.odf import OdfSettings, TrackSettings
 

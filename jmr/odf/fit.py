@@ -10,13 +10,8 @@ from jaxtyping import Bool, Float
 
 from jmr.errors import InputError
 from jmr.numerics import Convergence, Progress, Status
-from jmr.numerics.cone_quadratic import Stopping
 from jmr.numerics.solution import silent
-from jmr.numerics.voxels import unmask
-from jmr.odf import models
-from jmr.odf.bases import harmonic_basis, linear_basis, with_isotropic_tissues
-from jmr.odf.convolution import order_two_weight
-from jmr.odf.deconvolution import (
+from jmr.odf.deconvolution.objective import (
     NEGATIVITY_WEIGHT,
     Deconvolution,
     Weights,
@@ -24,13 +19,18 @@ from jmr.odf.deconvolution import (
     fastest_solver,
     relative_duality_gap,
 )
+from jmr.odf.deconvolution.weight_choice import choose_weights
 from jmr.odf.gradient_check import warn_of_wrong_axes
-from jmr.odf.harmonics import generalised_anisotropy, orders
-from jmr.odf.peaks import find_peaks
-from jmr.odf.qball import explicit_qball
+from jmr.odf.models import linear
+from jmr.odf.models.convolution import order_two_weight
+from jmr.odf.models.qball import explicit_qball
+from jmr.odf.models.tensor import fit_tensors, tensor_odf
 from jmr.odf.scan import Scan, checked_scan
-from jmr.odf.tensor import fit_tensors, tensor_odf
-from jmr.odf.weight_choice import choose_weights
+from jmr.odf.solvers.cone_quadratic import Stopping
+from jmr.odf.sphere.bases import harmonic_basis, linear_basis, with_isotropic_tissues
+from jmr.odf.sphere.harmonics import generalised_anisotropy, orders
+from jmr.odf.sphere.peaks import find_peaks
+from jmr.scan.voxels import unmask
 from jmr.settings.odf import OdfSettings
 
 _ANGULAR_PER_HORIZONTAL = 1e-4
@@ -95,11 +95,11 @@ def fit_odf(
 
     progress("Setting up the model", 0, 1)
     if settings.model == "msmt":
-        model = models.multi_tissue_model(scan, settings, response, tissue_responses)
+        model = linear.multi_tissue_model(scan, settings, response, tissue_responses)
     elif settings.model == "csa-inverse":
-        model = models.solid_angle_model(scan, settings.lmax)
+        model = linear.solid_angle_model(scan, settings.lmax)
     else:
-        model = models.single_tissue_model(scan, settings, response)
+        model = linear.single_tissue_model(scan, settings, response)
     return _by_inversion(scan, model, settings, factors, progress)
 
 
@@ -129,7 +129,7 @@ def _by_formula(scan: Scan, settings: OdfSettings) -> OdfFit:
 
 def _by_inversion(
     scan: Scan,
-    model: models.LinearModel,
+    model: linear.LinearModel,
     settings: OdfSettings,
     factors: dict[str, np.ndarray],
     progress: Progress,

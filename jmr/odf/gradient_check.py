@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jmr.errors import warn
-from jmr.odf.harmonics import order_two_tensors
 from jmr.odf.scan import Scan
+from jmr.odf.sphere.harmonics import order_two_tensors
 
 _SEEDS = 800
 _STEPS = 20

@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jmr.numerics.noise import add_rician_noise
-from jmr.odf.sphere import spiral_directions
+from jmr.odf.sphere.directions import spiral_directions
+from jmr.scan.noise import add_rician_noise
 
 _AXIAL_MM2_S, _RADIAL_MM2_S = 1.7e-3, 0.3e-3
 

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jmr.errors import InputError, warn
-from jmr.numerics.voxels import usable_voxels
-from jmr.odf.convolution import find_shells
-from jmr.odf.harmonics import spherical_harmonics
+from jmr.odf.sphere.harmonics import spherical_harmonics
+from jmr.scan.voxels import usable_voxels
+from jmr.settings.odf import LARGEST_UNWEIGHTED_B, SHELL_GAP_B
 
 _WIDEST_SHELL = 0.2  # of its mean b-value
 _MOST_ATTENUATED = 2.0
@@ -52,6 +52,17 @@ class Scan:
         # Noise over a faint unweighted signal would otherwise outweigh all its neighbours.
         signals = np.clip(ratios, -_MOST_ATTENUATED, _MOST_ATTENUATED)
         return dataclasses.replace(self, signals=signals, intensity=1.0)
+
+
+def find_shells(
+    b_values: Float[np.ndarray, " volume"],
+) -> tuple[Int[np.ndarray, " volume"], Float[np.ndarray, " shell"]]:
+    """Each volume's shell (−1 if unweighted), and the shells' mean b-values, rising."""
+    weighted = b_values > LARGEST_UNWEIGHTED_B
+    ranked = np.sort(b_values[weighted])
+    starts = ranked[np.diff(ranked, prepend=-np.inf) > SHELL_GAP_B]
+    shell = np.searchsorted(starts, b_values, side="right") - 1
+    return shell, np.array([b_values[shell == index].mean() for index in range(len(starts))])
 
 
 def checked_scan(

@@ -10,12 +10,12 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from jmr.errors import InputError
 from jmr.numerics import Progress
-from jmr.numerics.batching import bucket, map_blocks, pad_to
-from jmr.numerics.precision import product, single
-from jmr.numerics.small_systems import near_argmax
+from jmr.numerics.compute.batching import bucket, map_blocks, pad_to
+from jmr.numerics.compute.precision import product, single
+from jmr.numerics.compute.small_systems import near_argmax
 from jmr.numerics.solution import silent
-from jmr.odf.harmonics import lmax_of, spherical_harmonics
-from jmr.odf.sphere import hemisphere
+from jmr.odf.sphere.directions import hemisphere
+from jmr.odf.sphere.harmonics import lmax_of, spherical_harmonics
 from jmr.settings.odf import TrackSettings
 
 _SUBDIVISIONS = 16  # directions 4° apart

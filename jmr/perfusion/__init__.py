@@ -1,7 +1,7 @@
 """Velocity and diffusivity fields of a tracer, and the conventional maps of a bolus."""
 
-from jmr.perfusion.bolus import BolusMaps, arterial_input, bolus_maps
-from jmr.perfusion.fit import PerfusionFit, fit_perfusion
+from jmr.perfusion.bolus.maps import BolusMaps, arterial_input, bolus_maps
+from jmr.perfusion.bolus.phantom import StrokePhantom, stroke_phantom
 from jmr.perfusion.lesion import (
     LesionContrast,
     Midline,
@@ -9,10 +9,10 @@ from jmr.perfusion.lesion import (
     find_midline,
     lesion_contrast,
 )
-from jmr.perfusion.phantom import TracerPhantom, tracer_phantom
 from jmr.perfusion.preparation import Tracer, prepare_tracer
-from jmr.perfusion.stroke import StrokePhantom, stroke_phantom
-from jmr.perfusion.transport import TracerGrid, transport_tracer
+from jmr.perfusion.transport.fit import PerfusionFit, fit_perfusion
+from jmr.perfusion.transport.model import TracerGrid, transport_tracer
+from jmr.perfusion.transport.phantom import TracerPhantom, tracer_phantom
 from jmr.settings.perfusion import BolusSettings, PerfusionSettings
 
 __all__ = [

@@ -7,8 +7,8 @@ from jaxtyping import Bool, Float
 from scipy import ndimage
 
 from jmr.errors import InputError, warn
-from jmr.numerics.foreground import foreground, largest_part
-from jmr.numerics.voxels import usable_voxels
+from jmr.scan.foreground import foreground, largest_part
+from jmr.scan.voxels import usable_voxels
 from jmr.settings.perfusion import BolusSettings, Signal
 
 _BRAIN_HOUNSFIELD = (0, 100)

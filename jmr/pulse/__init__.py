@@ -1,14 +1,15 @@
 """Pulse-wave velocity from EPI, by magnetic resonance advection imaging."""
 
-from jmr.pulse.advection import EpiAcquisition, advect
-from jmr.pulse.cardiac import PulseRecording
+from jmr.pulse.acquisition import EpiAcquisition
 from jmr.pulse.fit import fit_pulse
-from jmr.pulse.gated import GatedFit, SegmentSpeed, fit_gated
+from jmr.pulse.gated.cardiac import PulseRecording
+from jmr.pulse.gated.fit import GatedFit, SegmentSpeed, fit_gated
+from jmr.pulse.gated.phantom import GatedPhantom, gated_phantom
+from jmr.pulse.gated.stiffness import moens_korteweg_modulus_pa, moens_korteweg_speed_m_s
+from jmr.pulse.mrai.advection import advect
 from jmr.pulse.phantom import PipePhantom, pipe_phantom
-from jmr.pulse.phantom_arteries import GatedPhantom, gated_phantom
 from jmr.pulse.projections import velocity_mips
 from jmr.pulse.result import PulseFit
-from jmr.pulse.stiffness import moens_korteweg_modulus_pa, moens_korteweg_speed_m_s
 from jmr.settings.pulse import PulseSettings
 
 __all__ = [

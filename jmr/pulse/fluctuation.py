@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import fft, special
 
-from jmr.numerics.foreground import dilated, foreground
+from jmr.scan.foreground import dilated, foreground
 
 _MEDIAN_OF_ABSOLUTE_NORMAL = 0.6745
 _RAYLEIGH_DEVIATION = 0.655

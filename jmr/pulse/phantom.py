@@ -7,9 +7,9 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Float
 
-from jmr.numerics.foreground import dilated
-from jmr.numerics.smoothing import random_field
-from jmr.pulse.advection import EpiAcquisition
+from jmr.numerics.operators.smoothing import random_field
+from jmr.pulse.acquisition import EpiAcquisition
+from jmr.scan.foreground import dilated
 
 _SHAPE = (40, 30, 30)
 _FRAME_S = 0.1

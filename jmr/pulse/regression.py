@@ -12,9 +12,29 @@ from jaxtyping import Array, Float
 from scipy import fft
 
 from jmr.errors import InputError
-from jmr.numerics.pooling import pooling_steps
-from jmr.numerics.small_systems import solve_positive_definite
-from jmr.pulse.advection import EpiAcquisition
+from jmr.numerics import Status
+from jmr.numerics.compute.small_systems import solve_positive_definite
+from jmr.pulse.acquisition import EpiAcquisition
+from jmr.pulse.pooling import pooling_steps
+from jmr.pulse.result import PulseFit
+from jmr.pulse.sampling import sampling_verdict, voxel_per_frame_mm_s
+from jmr.settings.pulse import PulseSettings
+
+
+def fit_regression(
+    series: np.ndarray, acquisition: EpiAcquisition, settings: PulseSettings, mask: np.ndarray
+) -> PulseFit:
+    doubt = "local regression ignores slice times, and noise and vessel walls bias it"
+    resolved_mm_s = voxel_per_frame_mm_s(acquisition)
+    return PulseFit(
+        mask=mask,
+        velocity_mm_s=regress_locally(series, acquisition, settings.high_pass) * mask[..., None],
+        resolved_speed_mm_s=resolved_mm_s,
+        quantitative=False,
+        verdict=sampling_verdict(doubt, resolved_mm_s),
+        status=Status.CONVERGED,
+        history=(),
+    )
 
 
 def high_pass(

@@ -1,15 +1,16 @@
 """Relaxometry: signals as sums of tissues with their own relaxation times."""
 
-from jmr.relax.decomposition import Decomposition
-from jmr.relax.dictionary import Dictionary, fingerprint_dictionary
-from jmr.relax.fingerprinting import FingerprintTrain, fingerprint, ir_bssfp_signal
-from jmr.relax.joint import spijn
-from jmr.relax.matching import match_atoms, segment, to_real
-from jmr.relax.methods import decompose
-from jmr.relax.mrf import MrfFit, fit_mrf
-from jmr.relax.myelin import MyelinFit, fit_myelin
-from jmr.relax.phantom import MrfPhantom, MyelinPhantom, lobed_train, mrf_phantom, myelin_phantom
-from jmr.relax.spin_echo import SpinEchoTrain, echo_amplitudes, exponential_decay
+from jmr.relax.decomposition.joint import spijn
+from jmr.relax.decomposition.matching import match_atoms, segment, to_real
+from jmr.relax.decomposition.methods import decompose
+from jmr.relax.decomposition.problem import Decomposition
+from jmr.relax.mrf.dictionary import Dictionary, fingerprint_dictionary
+from jmr.relax.mrf.fit import MrfFit, fit_mrf
+from jmr.relax.mrf.phantom import MrfPhantom, lobed_train, mrf_phantom
+from jmr.relax.myelin.fit import MyelinFit, fit_myelin
+from jmr.relax.myelin.phantom import MyelinPhantom, myelin_phantom
+from jmr.relax.signals.fingerprinting import FingerprintTrain, fingerprint, ir_bssfp_signal
+from jmr.relax.signals.spin_echo import SpinEchoTrain, echo_amplitudes, exponential_decay
 from jmr.settings.relax import DecompositionSettings, MrfSettings, MyelinSettings
 
 __all__ = [

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 from jmr.cli import main
-from jmr.cli.app import COMMANDS
-from jmr.cli.configuration import configure, format_settings
+from jmr.cli.configuration import configure
+from jmr.commands.catalogue import COMMANDS
+from jmr.commands.stored_settings import format_settings
 
 
 @pytest.fixture

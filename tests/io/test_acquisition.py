@@ -8,11 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jmr import InputError, io
-from jmr.io.configs import read_config
-from jmr.io.curves import read_curve
+from jmr.io.acquisition.curves import read_curve
+from jmr.io.acquisition.physio import read_cardiac_trace
+from jmr.io.acquisition.sidecars import read_sidecar
 from jmr.io.files import format_tsv
-from jmr.io.physio import read_cardiac_trace
-from jmr.io.sidecars import read_sidecar
+from jmr.io.storage.configs import read_config
 from jmr.plot.report import Section, render_report
 
 GRID = io.Grid((2, 2, 3), np.diag([-2.0, 2, 2, 1]))

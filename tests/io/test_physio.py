@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jmr import InputError
-from jmr.io.physio import read_cardiac_trace
+from jmr.io.acquisition.physio import read_cardiac_trace
 
 FIELDS = {"SamplingFrequency": 50, "StartTime": -2.5, "Columns": ["respiratory", "cardiac"]}
 

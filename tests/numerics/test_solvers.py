@@ -7,10 +7,10 @@ from jax.tree_util import Partial
 
 from jmr import FitError
 from jmr.numerics import Status
-from jmr.numerics.batching import bucket, map_blocks, map_threads
-from jmr.numerics.krylov import solve_near_identity
-from jmr.numerics.nesterov import accelerated_descent
-from jmr.numerics.quasi_newton import lbfgs
+from jmr.numerics.compute.batching import bucket, map_blocks, map_threads
+from jmr.numerics.solvers.krylov import solve_near_identity
+from jmr.numerics.solvers.nesterov import accelerated_descent
+from jmr.numerics.solvers.quasi_newton import lbfgs
 
 pytestmark = pytest.mark.usefixtures("float64")
 RANDOM = np.random.default_rng(0)

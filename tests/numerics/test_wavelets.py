@@ -5,7 +5,7 @@ import pytest
 import pywt
 
 from jmr.numerics import adjoint_mismatch
-from jmr.numerics.wavelets import (
+from jmr.numerics.operators.wavelets import (
     inverse_wavelet_transform,
     sobolev_smoothing,
     wavelet_levels,

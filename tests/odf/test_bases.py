@@ -4,8 +4,8 @@ from dipy.core.sphere import Sphere
 from dipy.reconst.shm import sh_to_sf
 
 from jmr import odf
-from jmr.odf.bases import harmonic_basis, linear_basis
-from jmr.odf.sphere import spiral_directions
+from jmr.odf.sphere.bases import harmonic_basis, linear_basis
+from jmr.odf.sphere.directions import spiral_directions
 
 
 def test_the_linear_basis_integrates_a_constant_exactly():

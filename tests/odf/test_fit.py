@@ -6,7 +6,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from jmr import InputError, JmrWarning, odf
-from jmr.odf.weight_choice import grid_minimum
+from jmr.odf.deconvolution.weight_choice import grid_minimum
 
 PHANTOM = odf.fibre_phantom(seed=11)
 SMALL = odf.fibre_phantom(size=16, snr=10, seed=5)

@@ -6,8 +6,8 @@ from dipy.reconst.shm import real_sh_tournier
 
 from jmr import odf
 from jmr.numerics import adjoint_mismatch
-from jmr.odf.harmonics import zonal_harmonics
-from jmr.odf.sphere import hemisphere, quadrature, spiral_directions
+from jmr.odf.sphere.directions import hemisphere, quadrature, spiral_directions
+from jmr.odf.sphere.harmonics import zonal_harmonics
 
 
 def test_the_basis_is_dipys_tournier07():

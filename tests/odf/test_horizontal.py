@@ -7,15 +7,15 @@ import pytest
 
 from jmr import odf
 from jmr.numerics import adjoint_mismatch
-from jmr.numerics.listed_differences import Neighbours
-from jmr.odf.bases import harmonic_basis
-from jmr.odf.horizontal import (
+from jmr.odf.deconvolution.differences import Neighbours
+from jmr.odf.deconvolution.horizontal import (
     EdgePreservingPenalty,
     QuadraticPenalty,
     index_gradient,
     spatial_moments,
 )
-from jmr.odf.sphere import quadrature
+from jmr.odf.sphere.bases import harmonic_basis
+from jmr.odf.sphere.directions import quadrature
 
 RANDOM = np.random.default_rng(0)
 MASK = RANDOM.random((5, 4, 3)) < 0.8

@@ -5,8 +5,8 @@ from dipy.core.sphere import Sphere
 from dipy.reconst import dti, shm
 
 from jmr import InputError, odf
-from jmr.odf.harmonics import zonal_harmonics
-from jmr.odf.sphere import spiral_directions
+from jmr.odf.sphere.directions import spiral_directions
+from jmr.odf.sphere.harmonics import zonal_harmonics
 
 PHANTOM = odf.fibre_phantom(size=16, directions=60, snr=100, seed=2)
 TABLE = gradient_table(PHANTOM.b_values, bvecs=PHANTOM.directions)

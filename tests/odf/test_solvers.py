@@ -8,16 +8,16 @@ import pytest
 from scipy import linalg, optimize
 
 from jmr import odf
-from jmr.numerics.cone_quadratic import Stopping
-from jmr.odf.bases import harmonic_basis, linear_basis
-from jmr.odf.convolution import order_two_weight
-from jmr.odf.deconvolution import (
+from jmr.odf.deconvolution.objective import (
     Deconvolution,
     Weights,
     deconvolve,
     objective,
     relative_duality_gap,
 )
+from jmr.odf.models.convolution import order_two_weight
+from jmr.odf.solvers.cone_quadratic import Stopping
+from jmr.odf.sphere.bases import harmonic_basis, linear_basis
 
 PHANTOM = odf.fibre_phantom(size=8, seed=1)
 MASK = np.zeros_like(PHANTOM.mask)

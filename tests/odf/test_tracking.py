@@ -3,7 +3,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from jmr import InputError, odf
-from jmr.odf.harmonics import orders
+from jmr.odf.sphere.harmonics import orders
 
 AFFINE = np.diag([2.0, 2, 2, 1])
 TAPER = np.exp(-0.03 * orders(8) * (orders(8) + 1))

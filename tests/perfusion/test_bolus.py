@@ -7,7 +7,7 @@ import scipy.stats
 
 from jmr import InputError, JmrWarning, perfusion
 from jmr.numerics import adjoint_mismatch
-from jmr.numerics.resampling import lanczos_matrix
+from jmr.perfusion.transport.resampling import lanczos_matrix
 
 STROKE = perfusion.stroke_phantom(snr=300, seed=11)
 

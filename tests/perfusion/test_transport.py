@@ -3,9 +3,9 @@ import numpy as np
 
 from jmr import perfusion
 from jmr.numerics import adjoint_mismatch
-from jmr.numerics.evolution import DORMAND_PRINCE, evolve
-from jmr.perfusion.piano import upwind
-from jmr.perfusion.transport import assemble
+from jmr.perfusion.transport.evolution import DORMAND_PRINCE, evolve
+from jmr.perfusion.transport.model import assemble
+from jmr.perfusion.transport.piano import upwind
 
 
 def test_a_gaussian_drifts_and_spreads_as_in_the_analytic_solution():

@@ -6,8 +6,9 @@ import pytest
 from experiments.mrai import assembled
 from jmr import pulse
 from jmr.numerics import adjoint_mismatch
-from jmr.numerics.iterative_regularisation import descent_step
-from jmr.pulse import advection, mrai
+from jmr.numerics.solvers.iterative_regularisation import descent_step
+from jmr.pulse.mrai import advection
+from jmr.pulse.mrai import inversion as mrai
 
 pytestmark = pytest.mark.usefixtures("float64")
 SHAPE, SIZE_MM = (6, 6, 6), np.array([1.0, 1.5, 2.0])

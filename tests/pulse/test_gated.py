@@ -5,8 +5,8 @@ import pytest
 from scipy import ndimage
 
 from jmr import InputError, JmrWarning, pulse
-from jmr.pulse.cardiac import beat_times_s, cardiac_phase
-from jmr.pulse.segments import split_at_branches, trace_course
+from jmr.pulse.gated.cardiac import beat_times_s, cardiac_phase
+from jmr.pulse.gated.segments import split_at_branches, trace_course
 
 
 def fit(phantom, recording=None, **given):

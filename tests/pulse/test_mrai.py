@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from jmr import InputError, JmrWarning, pulse
-from jmr.numerics.noise import add_rician_noise
 from jmr.pulse.fluctuation import background_noise
 from jmr.pulse.regression import high_pass
+from jmr.scan.noise import add_rician_noise
 
 
 def fit(phantom, scale=1, **options):

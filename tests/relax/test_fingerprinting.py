@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from jmr import InputError, JmrWarning, io, relax
-from jmr.relax.fingerprinting import fingerprints
+from jmr.relax.signals.fingerprinting import fingerprints
 
 RANDOM = np.random.default_rng(0)
 FLIP_DEG, TR_MS = RANDOM.uniform(5, 80, 61), RANDOM.uniform(8, 14, 61)

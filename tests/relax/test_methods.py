@@ -6,7 +6,7 @@ import scipy.optimize
 
 from jmr import relax
 from jmr.numerics import nnls
-from jmr.relax.spin_echo import spin_echo_signals
+from jmr.relax.signals.spin_echo import spin_echo_signals
 from jmr.settings.relax import Method
 
 RANDOM = np.random.default_rng(0)

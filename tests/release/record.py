@@ -14,7 +14,7 @@ import numpy as np
 import surface
 
 from jmr import cli, io, odf, perfusion, pulse, relax
-from jmr.io import checkpoints
+from jmr.io.storage import checkpoints
 
 RUNS = {
     "myelin": "myelin scans/head.nii.gz",

@@ -1,0 +1,1 @@
+"""From the scans of a BIDS tree, through a job for each, to a derivatives tree."""

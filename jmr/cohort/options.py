@@ -1,0 +1,39 @@
+"""The options of `jmr cohort`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from jmr.settings.base import POSITIVE, Settings
+
+COMMANDS = ("myelin", "mrf", "odf", "pulse", "perfusion")
+
+
+@dataclass(frozen=True, kw_only=True)
+class CohortOptions(Settings):
+    participant_label: Annotated[tuple[str, ...], Parameter(consume_multiple=True)] = ()
+    """Participants to run, with or without sub-. By default, all."""
+    masks: Path | None = None
+    """A derivatives tree with a *_mask.nii.gz in the folder of each scan."""
+    scheduler: str | None = None
+    """Address of a dask.distributed scheduler whose workers see the same files. By default, scans
+    run on this machine."""
+    jobs: Annotated[int, POSITIVE] = 1
+    """Scans at once on this machine. Each uses all its cores."""
+
+
+def declaration(
+    *words: Annotated[str, Parameter("COMMAND BIDS_DIR", allow_leading_hyphen=True)],
+    options: Annotated[CohortOptions | None, Parameter(name="*")] = None,
+) -> tuple[list[str], CohortOptions]:
+    """One command on every scan of a BIDS dataset, into a derivatives tree.
+
+    Parameters
+    ----------
+    words
+        One of myelin, mrf, odf, pulse and perfusion; the dataset; then -o DIR and any other option
+        of that command. A rerun skips what is up to date, unless it has --force.
+    """
+    return list(words), options or CohortOptions()

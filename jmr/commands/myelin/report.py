@@ -1,0 +1,70 @@
+"""The maps, tables, figures and words that `jmr myelin` writes."""
+
+from jmr import io, plot, relax
+from jmr.commands.components import component_section, component_table, describe
+from jmr.commands.myelin.options import MyelinOptions
+from jmr.commands.outcome import Outcome
+from jmr.io.files import format_tsv
+from jmr.plot.report import Section
+from jmr.scan.voxels import unmask
+
+
+def myelin_outcome(
+    fit: relax.MyelinFit, grid: io.Grid, spacing_ms: float, options: MyelinOptions
+) -> Outcome:
+    maps = {
+        "MWFmap": 100 * fit.myelin_fraction,
+        "IEWFmap": 100 * fit.ie_fraction,
+        "T2map_myelin": fit.myelin_t2_ms / 1000,
+        "T2map_ie": fit.ie_t2_ms / 1000,
+        "TB1map": 100 * fit.b1,
+        "components": fit.components,
+        "residual": fit.residual,
+        "mask": fit.mask,
+    }
+    layers = [
+        plot.Layer(maps["MWFmap"], "myelin water fraction (%)", (0, 25), "magma"),
+        plot.Layer(fit.ie_t2_ms, "intra- and extracellular T2 (ms)", (40, 120)),
+        plot.Layer(maps["TB1map"], "B1 (%)", (60, 110)),
+        plot.Layer(100 * fit.residual, "residual (% of the signal)", colours="cividis"),
+    ]
+    if fit.myelin_fraction_deviation is not None:
+        maps["MWFsd"] = 100 * fit.myelin_fraction_deviation
+        layers.insert(1, plot.Layer(maps["MWFsd"], "its standard deviation (points)"))
+    table = component_table(fit.components, t2_ms=fit.component_t2_ms)
+    files: dict = {"components.tsv": format_tsv(table)}
+    if options.spectrum:
+        maps["spectrum"] = unmask(fit.spectra.astype("f4").toarray(), fit.mask)
+        files["spectrum.tsv"] = format_tsv({"t2_ms": fit.t2_ms})
+    return Outcome(
+        title="Myelin water",
+        grid=grid,
+        maps=maps,
+        files=files,
+        summary={
+            "voxels": int(fit.mask.sum()),
+            "mean_MWF_percent": float(maps["MWFmap"][fit.mask].mean()),
+            "components": len(fit.component_t2_ms),
+            "sparsity": fit.sparsity,
+            "echo_spacing_ms": spacing_ms,
+        },
+        sections=[
+            Section("Maps", figure=plot.map_figure(layers, grid.affine)),
+            component_section(fit.components, table, grid),
+        ],
+        methods=f"{_describe_model(options)} {describe(options, fit.sparsity)}",
+        convergence=fit,
+        monitored="relative change of the weights",
+    )
+
+
+def _describe_model(options: MyelinOptions) -> str:
+    model = "exponentials" if options.model == "exponential" else "extended phase graphs"
+    b1 = "measured" if options.b1 else f"estimated and smoothed over {options.b1_smoothing_mm:g} mm"
+    (shortest, longest), (low, high) = options.t2_range_ms, options.windows_ms["myelin water"]
+    return (
+        f"Echo trains were modelled by {model} for {options.t2_count} values of T2 from "
+        f"{shortest:g} to {longest:g} ms. "
+        + f"B1 was {b1}. " * (options.model != "exponential")
+        + f"Myelin water is the magnetisation with T2 from {low:g} to {high:g} ms."
+    )

@@ -1,0 +1,82 @@
+"""The maps, tables, figures and words that `jmr odf` writes."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from jmr import io, odf, plot
+from jmr.commands.odf.methods import methods_text
+from jmr.commands.odf.options import OdfOptions
+from jmr.commands.outcome import Outcome
+from jmr.io.acquisition.gradients import format_response, fsl_axes
+from jmr.io.files import format_table
+from jmr.odf import OdfFit
+from jmr.plot.glyphs import glyph_figure
+from jmr.plot.maps import DIRECTION_KEY
+from jmr.plot.report import Section
+from jmr.settings.odf import LARGEST_UNWEIGHTED_B
+
+
+def odf_outcome(fit: OdfFit, grid: io.Grid, b_values: np.ndarray, options: OdfOptions) -> Outcome:
+    peaks = fit.peaks.reshape(*grid.shape, -1)
+    maps = {"fod": fit.fod, "peaks": peaks, "gfa": fit.gfa, "mask": fit.mask, **fit.maps}
+    if options.dipy:
+        maps["fod_dipy"] = odf.to_dipy_basis(fit.fod, fsl_axes(grid))
+    by_gap = options.solver == "newton" and options.exactly_constrained
+    return Outcome(
+        title="Fibre orientations",
+        grid=grid,
+        maps=maps,
+        files=_text_files(fit),
+        summary=_summary(fit, options),
+        sections=_sections(fit, grid.affine, options.lmax),
+        methods=methods_text(options, fit, int((b_values > LARGEST_UNWEIGHTED_B).sum())),
+        convergence=fit,
+        monitored="root of the relative duality gap" if by_gap else "relative change",
+    )
+
+
+def _text_files(fit: OdfFit) -> dict[str, Any]:
+
+    shells = np.append([0] * bool(fit.tissue_responses), fit.shell_b_values)
+    responses = {f"response_{name}": rows[:, None] for name, rows in fit.tissue_responses.items()}
+    if fit.response is not None:
+        responses["response"] = fit.response
+    files = {f"{name}.txt": format_response(rows, shells) for name, rows in responses.items()}
+    return files if fit.nodes is None else files | {"directions.txt": format_table(fit.nodes)}
+
+
+def _summary(fit: OdfFit, options: OdfOptions) -> dict[str, Any]:
+    summary = {
+        "model": options.model,
+        "voxels": int(fit.mask.sum()),
+        "shell_b_values": fit.shell_b_values.round().tolist(),
+        **{f"{name}_weight": weight for name, weight in fit.weights.items()},
+        "solver": fit.solver,
+        "relative_duality_gap": fit.duality_gap,
+    }
+    return {name: value for name, value in summary.items() if value is not None}
+
+
+def _sections(fit: OdfFit, affine: np.ndarray, lmax: int) -> list[Section]:
+
+    layers = [
+        plot.Layer(fit.gfa, "GFA", (0, 1), "gray"),
+        plot.Layer(plot.direction_colours(fit.peaks[..., 0, :]), DIRECTION_KEY),
+    ]
+    labels = {"FA": "FA", "ADC": "ADC (mm²/s)", "gm": "grey matter", "csf": "CSF"}
+    layers += [
+        plot.Layer(fit.maps[name], label, colours="gray")
+        for name, label in labels.items()
+        if name in fit.maps
+    ]
+    basis = functools.partial(odf.spherical_harmonics, lmax=lmax)
+    return [
+        Section("Maps", figure=plot.map_figure(layers, affine)),
+        Section(
+            "ODFs",
+            f"The middle of a slice, over the GFA; {DIRECTION_KEY}.",
+            glyph_figure({"": (fit.fod, fit.gfa)}, affine, basis),
+        ),
+    ]

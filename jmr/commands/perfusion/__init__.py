@@ -1,0 +1,1 @@
+"""jmr perfusion"""

@@ -1,0 +1,93 @@
+"""What a command's analysis may use of the run that it is part of."""
+
+import contextlib
+import hashlib
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jmr
+from jmr.commands.declaration import Command, RunOptions
+from jmr.commands.stored_settings import format_settings
+from jmr.errors import InputError, warn
+from jmr.io import Image, read_mask
+from jmr.io.files import sha256
+from jmr.io.limits import require_memory
+from jmr.io.storage.caches import cache_root
+from jmr.io.storage.checkpoints import CheckpointFile
+from jmr.io.storage.results import check_destination
+from jmr.numerics import Progress
+from jmr.numerics.compute.compile_time import compile_seconds_since
+from jmr.scan.foreground import foreground
+
+
+@dataclass
+class Run:
+    """A command in progress."""
+
+    command: Command
+    options: RunOptions
+    progress: Progress
+    folder: Path
+    """The unfinished result folder."""
+    opened: list[Path]
+    """The files that have been read so far."""
+    run_another: Callable[..., dict[str, Any]]
+    """Runs a whole command, given it, its inputs, its options, its words and a `progress`."""
+    checkpoints: list[CheckpointFile] = field(default_factory=list)
+    seconds: dict[str, float] = field(default_factory=lambda: {"compile": 0.0, "solve": 0.0})
+
+    def mask(self, path: Path | None, image: Image, volumes: Any = slice(None)) -> np.ndarray:
+        """The given mask, or else the voxels that stand out in the mean of some `volumes`."""
+        if path is not None:
+            return read_mask(path, image.grid)
+        sizes = np.nan_to_num(np.abs(image.data[..., volumes]), copy=False, posinf=0)
+        mask = foreground(sizes.mean(axis=-1, dtype=np.float64))
+        if not mask.any():
+            raise InputError(f"{image.path} holds no signal. Check the scan.")
+        return mask
+
+    def reserve(
+        self, image: Image, mask: np.ndarray | None, *, bytes_per_value: int, bytes_per_voxel: int
+    ) -> None:
+        """Refuse now, rather than be killed later, if the fit's arrays will not fit in memory."""
+        voxels = image.data[..., 0].size if mask is None else np.count_nonzero(mask)
+        needed = voxels * (bytes_per_voxel + bytes_per_value * image.data.shape[3])
+        require_memory(needed, f"Fitting {voxels:,} voxels", "Crop the scan or tighten the mask")
+
+    @contextlib.contextmanager
+    def solving(self, scan: Path | str | None = None) -> Iterator[None]:
+        """Time a fit, and name the scan in its complaints: the methods know no files."""
+        self.check_inputs_survive()
+        start = time.time()
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{scan}: {error}" if scan else str(error)) from error
+        compiling = compile_seconds_since(start)
+        self.seconds["compile"] += compiling
+        self.seconds["solve"] += time.time() - start - compiling
+
+    def checkpoint(self) -> CheckpointFile:
+        """Where a fit of these inputs with these settings saves its state, until it is written."""
+        settings = format_settings(self.command, [], self.options)
+        identity = repr((jmr.__version__, settings, [sha256(path) for path in self.opened]))
+        name = hashlib.sha256(identity.encode(errors="replace")).hexdigest()[:32]
+        self.checkpoints.append(CheckpointFile(cache_root() / "checkpoints" / f"{name}.npz"))
+        return self.checkpoints[-1]
+
+    def resumed(self, checkpoint: CheckpointFile) -> dict[str, np.ndarray] | None:
+        if (state := checkpoint.load()) is not None:
+            warn(
+                "The fit carried on from an interrupted run, so it may differ slightly from a "
+                "whole one."
+            )
+        return state
+
+    def check_inputs_survive(self) -> None:
+        assert self.options.output is not None
+        check_destination(self.options.output, self.options.force, self.opened)

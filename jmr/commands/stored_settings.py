@@ -1,0 +1,28 @@
+"""A run's options as the `settings.toml` that repeats it."""
+
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from jmr.commands.declaration import Command, RunOptions
+from jmr.io.storage.configs import format_config
+from jmr.io.storage.results import published_path
+from jmr.settings.base import option_name
+
+_OF_ONE_RUN = ("output", "config", "force", "quiet")
+
+
+def format_settings(command: Command, inputs: list, options: RunOptions) -> str:
+    """A config that repeats the run from any working folder."""
+
+    def stored(value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return [stored(item) for item in value]
+        return published_path(value) if isinstance(value, Path) else value
+
+    values = {"command": command.name, "inputs": stored(inputs)} | {
+        option_name(field.name): stored(getattr(options, field.name))
+        for field in fields(options)
+        if field.name not in _OF_ONE_RUN
+    }
+    return format_config(values)

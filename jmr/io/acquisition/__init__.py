@@ -1,0 +1,1 @@
+"""What the files beside a scan say of how it was acquired."""

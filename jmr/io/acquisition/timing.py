@@ -1,0 +1,174 @@
+"""When each frame and each slice was acquired: from a flag, else the sidecar, else the header."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jmr.errors import InputError, warn
+from jmr.io.acquisition.sidecars import Sidecar, read_sidecar
+from jmr.io.images.volumes import Image
+from jmr.settings.pulse import SliceOrder
+
+_SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
+_LONGEST_REPETITION_TIME_S = 100.0
+
+
+@dataclass(frozen=True)
+class SliceTiming:
+    """The voxel axis that counts slices, and each slice's time after the start of its frame."""
+
+    axis: int
+    times_s: Float[np.ndarray, " slice"]
+    corrected: bool = False
+    """Whether the slices were resampled to one time after the scan."""
+
+
+def read_frame_time_s(image: Image, given_s: float | None = None) -> float:
+    """The time between volumes."""
+    if given_s is not None:
+        return given_s
+    sidecar = read_sidecar(image.path)
+    in_header_s, source = _header_frame_time_s(image), f"The header of {image.path}"
+    time_s = sidecar.number("RepetitionTime")
+    starts_s = sidecar.numbers("VolumeTiming")
+    if starts_s is not None and len(gaps_s := np.diff(starts_s)):
+        time_s, source = float(gaps_s.mean()), f"VolumeTiming in {sidecar.path}"
+        if not np.allclose(gaps_s, time_s, rtol=0.01):
+            raise InputError(
+                f"{source} spaces the frames unevenly. "
+                "Choose an even stretch with --frames, and give its frame time with --tr."
+            )
+    elif time_s is None:
+        time_s = in_header_s
+    else:
+        source = f"RepetitionTime in {sidecar.path}"
+    if time_s is None:
+        raise InputError(
+            f"{image.path} has no frame time: no RepetitionTime in a sidecar, and no time with "
+            "a unit in the header. Give it in seconds with --tr."
+        )
+    if not 0 < time_s < _LONGEST_REPETITION_TIME_S:
+        raise InputError(
+            f"{source} gives a frame time of {time_s:g} s, which is implausible; it may be in "
+            "milliseconds. Give it in seconds with --tr."
+        )
+    if in_header_s is not None and not np.isclose(in_header_s, time_s, rtol=0.01):
+        warn(f"{source} is {time_s:g} s, but the header says {in_header_s:g} s. The sidecar won.")
+    return time_s
+
+
+def _header_frame_time_s(image: Image) -> float | None:
+    header: Any = image.grid.header
+    if header is None or (unit := header.get_xyzt_units()[1]) not in _SECONDS:
+        return None
+    time_s = float(header["pixdim"][4]) * _SECONDS[unit]
+    return time_s if time_s > 0 else None
+
+
+def slice_times_s(
+    order: SliceOrder, slices: int, frame_time_s: float, multiband: int = 1
+) -> Float[np.ndarray, " slice"]:
+    """Times of slices that are excited at even intervals, `multiband` at once."""
+    if slices % multiband:
+        raise InputError(
+            f"{slices} slices do not divide into {multiband} bands. Check --multiband."
+        )
+    shots = np.arange(slices // multiband)
+    if order == "simultaneous":
+        return np.zeros(slices)
+    if order.endswith("descending"):
+        shots = shots[::-1]
+    if order.startswith("interleaved"):
+        first = int("even" in order)
+        shots = np.concatenate([shots[first::2], shots[1 - first :: 2]])
+    return np.tile(np.argsort(shots) * frame_time_s / len(shots), multiband)
+
+
+def read_slice_timing(
+    image: Image, frame_time_s: float, order: SliceOrder | None = None, multiband: int = 1
+) -> SliceTiming:
+    """Slice times in the order of the stored slices. A given `order` counts from index 0 too."""
+    sidecar = read_sidecar(image.path)
+    axis, listed_backwards = _slice_axis(image, sidecar)
+    slices = image.grid.shape[axis]
+    corrected = sidecar.fields.get("SliceTimingCorrected", False)
+    if not isinstance(corrected, bool):
+        raise InputError(
+            f"SliceTimingCorrected in {sidecar.path} is {corrected!r}. "
+            "Write true or false, without quotes."
+        )
+    if order is not None:
+        if corrected:
+            warn(f"{sidecar.path} says that slice timing was corrected, but --slice-order won.")
+        return SliceTiming(axis, slice_times_s(order, slices, frame_time_s, multiband))
+    if multiband != 1:
+        raise InputError("--multiband describes a --slice-order. Give both, or neither.")
+    if corrected:
+        warn(f"{sidecar.path} says that slice timing was corrected, so all slices share one time.")
+        return SliceTiming(axis, np.zeros(slices), corrected=True)
+    times_s, source = sidecar.numbers("SliceTiming"), f"SliceTiming in {sidecar.path}"
+    if times_s is None:
+        times_s, source = _header_slice_times_s(image), f"The slice timing in {image.path}"
+    elif listed_backwards:
+        times_s = times_s[::-1]
+    if times_s is None:
+        raise InputError(
+            f"{image.path} has no slice timing in a sidecar or in its header. "
+            "Add SliceTiming to the sidecar, or give --slice-order."
+        )
+    if len(times_s) != slices:
+        raise InputError(
+            f"{source} has {len(times_s)} values, but axis {'ijk'[axis]} has {slices} slices. "
+            "Correct it or SliceEncodingDirection, or give --slice-order."
+        )
+    # Slices fill most of their frame, so times that do so in milliseconds can mean nothing else.
+    if frame_time_s / 4 < times_s.max() / 1000 < frame_time_s:
+        warn(f"{source} is in milliseconds, not seconds, and was converted.")
+        times_s = times_s / 1000
+    if times_s.min() < 0 or times_s.max() >= frame_time_s:
+        raise InputError(
+            f"{source} runs from {times_s.min():g} to {times_s.max():g}, outside the frame time "
+            f"of {frame_time_s:g} s. Write slice times in seconds, and check the frame time."
+        )
+    return SliceTiming(axis, times_s)
+
+
+def _slice_axis(image: Image, sidecar: Sidecar) -> tuple[int, bool]:
+    direction = sidecar.fields.get("SliceEncodingDirection")
+    if direction is None:
+        header = image.grid.header
+        axis = None if header is None else header.get_dim_info()[2]
+        return 2 if axis is None else axis, False
+    if direction not in ("i", "j", "k", "i-", "j-", "k-"):
+        raise InputError(
+            f"SliceEncodingDirection in {sidecar.path} is {direction!r}. "
+            "Write i, j, k, i-, j- or k-."
+        )
+    return "ijk".index(direction[0]), direction.endswith("-")
+
+
+def _header_slice_times_s(image: Image) -> np.ndarray | None:
+    header: Any = image.grid.header
+    if header is None or header.get_dim_info()[2] is None:
+        return None
+    unit = header.get_xyzt_units()[1]
+    if unit not in _SECONDS or not (0 < header["slice_code"] <= 6 and header["slice_duration"] > 0):
+        return None
+    times = np.array(header.get_slice_times(), np.float64)  # padding slices become NaN
+    return times * _SECONDS[unit] if np.isfinite(times).all() else None
+
+
+def select_frames(frames: str | None, count: int, fewest: int) -> slice:
+    """The frames `A:B` of a series: from A, counting from 0, up to but without B."""
+    try:
+        first, end = (part.strip() for part in (frames or ":").split(":"))
+        start, stop = int(first or 0), int(end or count)
+    except ValueError:
+        raise InputError(f"--frames is {frames!r}. Write A:B, such as 0:10.") from None
+    if not 0 <= start <= stop - fewest <= count - fewest:
+        raise InputError(
+            f"--frames {start}:{stop} must select at least {fewest} frames within 0:{count}."
+        )
+    return slice(start, stop)

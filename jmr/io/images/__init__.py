@@ -1,0 +1,1 @@
+"""Images and tracks, and the grid that they lie on."""

@@ -1,0 +1,216 @@
+"""NIfTI images, in and out."""
+
+import logging
+import math
+import os
+import zlib
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from jaxtyping import Bool, Float, Inexact
+from nibabel import orientations
+from nibabel.openers import ImageOpener
+from nibabel.volumeutils import array_from_file
+
+from jmr.errors import InputError, warn
+from jmr.io.files import reading, require_file
+from jmr.io.images.arrays import ARRAY_SUFFIXES, read_arrays
+from jmr.io.images.grid import Grid
+from jmr.io.limits import require_room
+
+_MILLIMETRES = {"meter": 1000.0, "micron": 0.001}
+_BEST_GZIP_RATIO = 1040
+_GZIP_WINDOW = 16 + zlib.MAX_WBITS
+_GEOMETRY_FIELDS = (
+    *("qform_code", "quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y", "qoffset_z"),
+    *("sform_code", "srow_x", "srow_y", "srow_z"),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """A file's voxel values, scaled, as float32 or complex64. One volume still has four axes."""
+
+    path: Path
+    data: Inexact[np.ndarray, "x y z volume"]
+    grid: Grid
+
+
+def read_image(path: str | Path) -> Image:
+    """Read NIfTI-1 or NIfTI-2, also as .hdr/.img, or an array in .npy, .npz or .mat."""
+    path = Path(path)
+    if os.path.isdir(path) or path.suffix.lower() in (".dcm", ".ima"):  # noqa: PTH112, never raises
+        folder = path if path.is_dir() else path.parent
+        raise InputError(
+            f"{path} is not a NIfTI file. If it is DICOM, convert it with: "
+            f"dcm2niix -b y -z y -o . '{folder}'"
+        )
+    if path.suffix.lower() in ARRAY_SUFFIXES:
+        return _read_array_image(path)
+    require_file(path, "image")
+    logging.getLogger("nibabel.global").setLevel(logging.CRITICAL)  # we report faults ourselves
+    with reading(path, "NIfTI image"):
+        nifti: Any = nib.load(path)
+        if not isinstance(nifti, nib.Nifti1Pair):
+            raise InputError(f"{path} is not NIfTI, so its orientation is unknown. Convert it.")
+        data = _read_voxels(nifti, path)
+        return Image(path, data, _read_grid(nifti, path, data.shape[:3]))
+
+
+def _read_array_image(path: Path) -> Image:
+    arrays = read_arrays(path, "image")
+    affine = arrays.pop("affine", None)
+    images = {name: array for name, array in arrays.items() if sum(n > 1 for n in array.shape) > 1}
+    if len(images) != 1 or (data := next(iter(images.values()))).ndim > 4 or not data.size:
+        found = ", ".join(f"{name} {array.shape}" for name, array in arrays.items()) or "no numbers"
+        raise InputError(f"{path} holds {found}. Save one image, with the axes x, y, z and volume.")
+    if not (placed := affine is not None):
+        warn(f"{path} has no array 'affine'. Its voxels were taken to be 1 mm, along R, A and S.")
+    affine = np.eye(4) if affine is None else _checked_affine(np.real(affine).astype(float), path)
+    with np.errstate(over="ignore"):
+        data = data.astype(np.complex64 if np.iscomplexobj(data) else np.float32, copy=False)
+    data = data.reshape((*data.shape, 1, 1)[:4])
+    return Image(path, data, Grid(data.shape[:3], affine, placed=placed))
+
+
+def _checked_affine(affine: np.ndarray, path: Path) -> np.ndarray:
+    if (
+        affine.shape != (4, 4)
+        or not np.isfinite(affine).all()
+        or np.linalg.matrix_rank(affine[:3, :3]) < 3
+    ):
+        raise InputError(f"{path} has no usable 4×4 affine. Repair its geometry (sform or qform).")
+    return affine
+
+
+def _read_voxels(nifti: Any, path: Path) -> np.ndarray:
+    stored = nifti.dataobj
+    volumes = [length for length in stored.shape[3:] if length != 1]
+    if len(volumes) > 1 or min(stored.shape) < 1:
+        raise InputError(f"{path} has shape {stored.shape}. Give a 3-D or a 4-D image.")
+    if stored.dtype.kind not in "iufc":
+        raise InputError(f"{path} holds colours, not measurements. Give the scan itself.")
+    files = {role: require_file(file.filename, "image") for role, file in nifti.file_map.items()}
+    claimed_bytes = math.prod(map(int, stored.shape)) * stored.dtype.itemsize
+    ratio = 1 if files["image"].suffix.lower() in (".nii", ".img") else _BEST_GZIP_RATIO
+    if claimed_bytes > ratio * files["image"].stat().st_size:
+        raise InputError(f"{path} is too short for its shape {stored.shape}. Copy it again.")
+    require_room(path, claimed_bytes // stored.dtype.itemsize, stored.dtype.itemsize + 4)
+    with ImageOpener(str(files["image"])) as file:
+        raw = array_from_file(stored.shape, stored.dtype, file, stored.offset, mmap=False)  # pyright: ignore[reportArgumentType]
+        file.read()  # gzip compares its checksum only at the end
+    with np.errstate(over="ignore", invalid="ignore"):
+        data = raw.astype(np.complex64 if stored.dtype.kind == "c" else np.float32, copy=False)
+        if (stored.slope, stored.inter) != (1, 0):
+            data = data * np.float32(stored.slope) + np.float32(stored.inter)
+    return data.reshape(*(*stored.shape, 1, 1)[:3], -1, order="F")
+
+
+def _read_grid(nifti: Any, path: Path, shape: tuple[int, ...]) -> Grid:
+    header = nifti.header
+    affine = np.array(nifti.affine)
+    affine[:3] *= _MILLIMETRES.get(header.get_xyzt_units()[0], 1.0)
+    _checked_affine(affine, path)
+    if header["qform_code"] and header["sform_code"] and _is_mirrored(header):
+        warn(f"The qform and the sform of {path} disagree on left and right. The sform was used.")
+    if not (placed := bool(header["qform_code"] or header["sform_code"])):
+        warn(f"{path} has neither a qform nor an sform. Its axes were taken to be L, A, S.")
+    return Grid(shape, affine, header, placed)
+
+
+def _is_mirrored(header: Any) -> bool:
+    return bool(np.linalg.det(header.get_sform()[:3, :3]) * (header["pixdim"][0] or 1) < 0)
+
+
+def upright(image: Image) -> Image:
+    """With its axes nearest to R, A and S, so that no fit depends on how a file was stored."""
+    turn, grid = orientations.io_orientation(image.grid.affine), image.grid
+    data = orientations.apply_orientation(image.data, turn)
+    affine = grid.affine @ orientations.inv_ornt_aff(turn, grid.shape)
+    return Image(image.path, data, Grid(data.shape[:3], affine, grid.header, grid.placed, grid))
+
+
+def read_series(path: str | Path, *, fewest_volumes: int = 2, keep_phase: bool = False) -> Image:
+    """Read a 4-D image. A complex one becomes its magnitude, unless `keep_phase`."""
+    image = read_image(path)
+    if (volumes := image.data.shape[3]) < fewest_volumes:
+        raise InputError(
+            f"{path} holds {volumes} volume{'s' * (volumes > 1)}. "
+            f"Give a 4-D series of at least {fewest_volumes}."
+        )
+    return image if keep_phase else magnitude(image)
+
+
+def magnitude(image: Image) -> Image:
+    if np.iscomplexobj(image.data):
+        return replace(image, data=np.abs(image.data))
+    return image
+
+
+def data_on_grid(image: Image, grid: Grid) -> np.ndarray:
+    """The image's values on `grid`, which may differ only in the order and sense of its axes."""
+    if not image.grid.placed and image.grid.shape == (stored := grid.stored or grid).shape:
+        image = Image(image.path, image.data, stored)
+    turn = orientations.io_orientation(np.linalg.solve(grid.affine, image.grid.affine))
+    if np.isfinite(turn).all():
+        data = orientations.apply_orientation(image.data, turn)
+        affine = image.grid.affine @ orientations.inv_ornt_aff(turn, image.grid.shape)
+        if grid.coincides_with(Grid(data.shape[:3], affine)):
+            return data
+    raise InputError(
+        f"{image.path} ({image.grid}) is not on the scan's grid ({grid}). Resample it to the scan."
+    )
+
+
+def read_map(path: str | Path, grid: Grid) -> Float[np.ndarray, "x y z"]:
+    """Read a single volume that belongs to a scan on `grid`."""
+    image = magnitude(read_image(path))
+    if image.data.shape[3] != 1:
+        raise InputError(f"{path} holds {image.data.shape[3]} volumes. Give a single one.")
+    return data_on_grid(image, grid)[..., 0]
+
+
+def read_mask(path: str | Path, grid: Grid) -> Bool[np.ndarray, "x y z"]:
+    """Read a mask for a scan on `grid`. Voxels above zero are inside."""
+    values = read_map(path, grid)
+    mask = values > 0
+    if not mask.any():
+        raise InputError(f"The mask {path} is empty. Give one with voxels above zero.")
+    if values[mask].min() != values[mask].max():
+        warn(f"The mask {path} is not binary. Every voxel above zero was taken to be inside.")
+    return mask
+
+
+def write_image(
+    path: str | Path, data: np.ndarray, grid: Grid, *, frame_time_s: float | None = None
+) -> None:
+    """Write float32 (or complex64) on `grid`, with the qform and sform that the grid came with."""
+    if data.shape[:3] != grid.shape:
+        raise ValueError(f"Data of shape {data.shape} does not lie on a grid of {grid.shape}.")
+    if grid.stored is not None:
+        data, grid = (
+            data_on_grid(Image(Path(path), data, replace(grid, placed=True)), grid.stored),
+            grid.stored,
+        )
+    kind = nib.Nifti1Image if max(data.shape) < 2**15 else nib.Nifti2Image
+    nifti = kind(np.asarray(data, np.complex64 if np.iscomplexobj(data) else np.float32), None)
+    header: Any = nifti.header
+    if grid.header is None:
+        header.set_qform(grid.affine, code="scanner")
+        header.set_sform(grid.affine, code="scanner")
+    else:
+        for field in _GEOMETRY_FIELDS:
+            header[field] = grid.header[field]
+        header["pixdim"][:4] = grid.header["pixdim"][:4]
+    length_unit = "mm" if grid.header is None else grid.header.get_xyzt_units()[0]
+    header.set_xyzt_units(length_unit, "sec" if frame_time_s else None)
+    header["pixdim"][4] = frame_time_s or 1
+    if not str(path).endswith(".nii.gz"):
+        nifti.to_filename(path)
+        return
+    # Maps repeat nothing but zeros, and looking only for runs is several times as fast.
+    packer = zlib.compressobj(1, zlib.DEFLATED, _GZIP_WINDOW, strategy=zlib.Z_RLE)
+    Path(path).write_bytes(packer.compress(nifti.to_bytes()) + packer.flush())

@@ -1,0 +1,1 @@
+"""Running work on cores and devices, and at what precision."""

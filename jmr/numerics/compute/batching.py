@@ -1,0 +1,84 @@
+"""Independent blocks of work, spread over the cores and padded to few shapes."""
+
+import contextlib
+import itertools
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jmr.numerics.compute.devices import usable_devices
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+_worker = threading.local()
+
+
+def core_count() -> int:
+    """Cores that this process may use, which on a cluster is fewer than the node has."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def bucket(size: int, smallest: int = 8) -> int:
+    """Round up to one of four sizes per octave, so that compiled programs are found again."""
+    step = max(smallest, 1 << max(0, (size - 1).bit_length() - 3))
+    return max(1, -(-size // step)) * step
+
+
+def pad_to(array: np.ndarray, size: int, axis: int = 0, fill: float = 0) -> np.ndarray:
+    widths = [(0, 0)] * array.ndim
+    widths[axis] = (0, size - array.shape[axis])
+    return np.pad(array, widths, constant_values=fill)
+
+
+@contextlib.contextmanager
+def widest_float() -> Iterator[None]:
+    """Allow float64 within the block, on devices that have it."""
+    with jax.enable_x64(has_float64()):
+        yield
+
+
+def has_float64() -> bool:
+    return usable_devices()[0].platform != "tpu"
+
+
+def map_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+    """`map` on all cores, dealing the items out to this process's devices.
+
+    XLA keeps a loop of small operations on one core, but releases the GIL.
+    """
+    if len(items) == 1 or getattr(_worker, "busy", False):
+        yield from map(function, items)
+        return
+    # JAX's scoped settings belong to a thread, so the workers need them handed on.
+    x64 = jax.config.values["jax_enable_x64"]
+    devices = [device for device in usable_devices() if device.process_index == jax.process_index()]
+
+    def work(item: Item, device: Any) -> Result:
+        _worker.busy = True
+        with jax.enable_x64(x64), jax.default_device(device):
+            return function(item)
+
+    pool = ThreadPoolExecutor(max(core_count(), len(devices)))
+    try:
+        yield from pool.map(work, items, itertools.cycle(devices))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def map_blocks(kernel: Callable[..., Any], *arrays: np.ndarray, block: int = 1024) -> Any:
+    """Apply a jitted `kernel` to equal blocks of the arrays' rows, and join its results."""
+    count = len(arrays[0])
+
+    def work(start: int) -> Any:
+        results = kernel(*(pad_to(array[start : start + block], block) for array in arrays))
+        return jax.tree.map(lambda result: np.asarray(result)[: count - start], results)
+
+    blocks = list(map_threads(work, range(0, max(count, 1), block)))
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)

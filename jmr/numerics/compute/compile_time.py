@@ -1,0 +1,28 @@
+"""How much of a fit's time JAX spends compiling."""
+
+import functools
+from typing import Any
+
+import jax
+
+_compile_spans: list[tuple[float, float]] = []
+
+
+@functools.cache
+def watch_compilations() -> None:
+    """Note every compilation in this process from now on."""
+
+    def note(event: str, start_time: float, end_time: float, **details: Any) -> None:
+        if event.startswith("/jax/core/compile/"):
+            _compile_spans.append((start_time, end_time))
+
+    jax.monitoring.register_event_time_span_listener(note)
+
+
+def compile_seconds_since(start: float) -> float:
+    """Wall time spent tracing, compiling or loading from the cache since a `time.time()`."""
+    total, covered = 0.0, start
+    for begin, end in sorted(_compile_spans):  # spans nest, and overlap between threads
+        total += max(end - max(begin, covered), 0)
+        covered = max(covered, end)
+    return total

@@ -1,0 +1,1 @@
+"""Linear maps on grids, and their adjoints."""

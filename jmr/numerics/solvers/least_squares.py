@@ -1,0 +1,166 @@
+"""Non-negative least squares for many targets: scaling, compression and batching."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.sparse import csr_array
+
+from jmr.errors import FitError
+from jmr.numerics.compute.batching import bucket, core_count, map_threads, pad_to, widest_float
+from jmr.numerics.compute.devices import device_mesh, gathered, on_each_device, spread
+from jmr.numerics.solvers.lawson_hanson import lawson_hanson
+
+_BLOCK = 2048
+_NEGLIGIBLE_SINGULAR_VALUE = 1e-9
+
+
+@dataclass(frozen=True)
+class SparseFit:
+    """One row of `weights` per target, and the norm of what they leave unexplained."""
+
+    weights: csr_array
+    residual_norm: Float[np.ndarray, " target"]
+
+
+def unit_norm(array: np.ndarray, axis: int = -1) -> tuple[np.ndarray, np.ndarray]:
+    """The array scaled to unit norm along an axis, and the norms. Zeros stay zero."""
+    norms = np.linalg.norm(array, axis=axis, keepdims=True)
+    return array / np.where(norms > 0, norms, 1), norms.squeeze(axis)
+
+
+def group_blocks(group: Int[np.ndarray, " target"], size: int) -> list[Int[np.ndarray, " _"]]:
+    """Indices of the targets, in blocks of at most `size` that each lie within one group."""
+    order = np.argsort(group, kind="stable")
+    runs = np.split(order, np.flatnonzero(np.diff(group[order])) + 1)
+    return [run[start : start + size] for run in runs for start in range(0, len(run), size)]
+
+
+def nnls(
+    matrix: Float[np.ndarray, "*group row column"],
+    targets: Float[np.ndarray, "target row"],
+    group: Int[np.ndarray, " target"] | None = None,
+    *,
+    costs: Float[np.ndarray, "target column"] | None = None,
+    squared: bool = False,
+    on_block: Callable[[int], None] = lambda done: None,
+) -> SparseFit:
+    """Minimise ½‖matrix·x − target‖² over x ≥ 0, for each target.
+
+    `costs` adds cost·x to each objective, or ½(cost·x)² if `squared`.
+    With a stack of matrices, `group` says which one each target uses. The work is done in float64
+    unless the matrix is float32 or the device has no float64. `on_block` hears how many targets
+    are done.
+    """
+    if (matrix.ndim == 3) != (group is not None):
+        raise ValueError("Give one matrix, or a stack of them together with `group`.")
+    if not (np.isfinite(matrix).all() and np.isfinite(targets).all()):
+        raise ValueError("NNLS needs a finite matrix and finite targets.")
+    group = np.zeros(len(targets), int) if group is None else group
+    present, group = np.unique(group, return_inverse=True)
+    matrices = matrix.reshape(-1, *matrix.shape[-2:])[present]
+    units, column_norms = unit_norm(matrices.astype(np.float64), axis=1)
+    bases, compressed = compress_rows(units)
+    compressed = compressed.astype(np.float32 if matrix.dtype == np.float32 else np.float64)
+
+    def solve(members: np.ndarray) -> tuple[csr_array, np.ndarray]:
+        own = group[members[0]]
+        block = targets[members].astype(np.float64)
+        # einsum keeps BLAS's own threads from competing with the workers.
+        inside, lengths = unit_norm(np.einsum("tr,rk->tk", block, bases[own]))
+        scaled = None
+        if costs is not None:
+            scaled = costs[members] / np.maximum(column_norms[own], 1e-30)
+            scaled /= 1 if squared else np.maximum(lengths, 1e-30)[:, None]
+        weights = _solve_block(compressed[own], inside, matrix.shape[-1], scaled, squared)
+        weights.data *= np.repeat(lengths, np.diff(weights.indptr))
+        residual = np.linalg.norm(block - weights @ units[own].T, axis=1)
+        weights.data /= column_norms[own][weights.indices]
+        return weights, residual
+
+    if (mesh := device_mesh()) is None:
+        size, each = min(_BLOCK, max(len(group) // core_count() + 1, 128)), map_threads
+    else:
+        size, each = mesh.size * _BLOCK, map  # every block is itself spread over the devices
+    blocks = group_blocks(group, size)
+    parts, residual_norm, done = [], np.zeros(len(targets)), 0
+    with widest_float():
+        for members, (weights, residual) in zip(blocks, each(solve, blocks), strict=True):
+            parts.append((members, weights))
+            residual_norm[members] = residual
+            on_block(done := done + len(members))
+    return SparseFit(join_rows(parts, (len(targets), matrix.shape[-1])), residual_norm)
+
+
+def join_rows(parts: list[tuple[np.ndarray, csr_array]], shape: tuple[int, int]) -> csr_array:
+    """The sparse array that has each part's rows at that part's indices."""
+    if not parts:
+        return csr_array(shape)
+    rows = np.concatenate([np.repeat(at, np.diff(part.indptr)) for at, part in parts])
+    columns = np.concatenate([part.indices for _, part in parts])
+    values = np.concatenate([part.data for _, part in parts])
+    return csr_array((values, (rows, columns)), shape=shape)
+
+
+def compress_rows(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Orthonormal bases of the matrices' ranges, and the matrices in them, padded with zeros."""
+    bases, singular_values, _ = np.linalg.svd(matrices, full_matrices=False)
+    significant = singular_values > _NEGLIGIBLE_SINGULAR_VALUE * singular_values[:, :1]
+    rank = bucket(int(significant.sum(axis=1).max(initial=16)))
+    bases = pad_to(bases[:, :, :rank], rank, axis=2)
+    # Few widths, because callers prune columns pass by pass and each width is compiled.
+    columns = matrices.shape[2]
+    width = next((width for width in (32, 160, 800) if width >= columns), bucket(columns, 512))
+    return bases, pad_to(bases.mT @ matrices, width, axis=2)
+
+
+def _solve_block(
+    matrix: np.ndarray, targets: np.ndarray, columns: int, costs: np.ndarray | None, squared: bool
+) -> csr_array:
+    """Solve with few slots, then again with more for the targets that ran out."""
+    waiting, parts = np.arange(len(targets)), []
+    capacity = 8 if len(matrix) <= 16 else 16
+    while len(waiting):
+        prices = (
+            None if costs is None else pad_to(np.minimum(costs[waiting], 1e12), matrix.shape[1], 1)
+        )
+        index, weight, solved = _run_kernel(matrix, targets[waiting], prices, capacity, squared)
+        index, weight = index[solved], weight[solved].astype(np.float64)
+        kept = weight > 0
+        row_starts = np.append(0, np.cumsum(kept.sum(axis=1)))
+        rows = csr_array((weight[kept], index[kept], row_starts), shape=(len(kept), columns))
+        parts.append((waiting[solved], rows))
+        waiting = waiting[~solved]
+        if len(waiting) and capacity > len(matrix) + 1:
+            raise FitError(f"NNLS cycled without end on {len(waiting)} targets.")
+        capacity *= 2
+    return parts[0][1] if len(parts) == 1 else join_rows(parts, (len(targets), columns))
+
+
+def _run_kernel(
+    matrix: np.ndarray, targets: np.ndarray, costs: np.ndarray | None, capacity: int, squared: bool
+) -> list[np.ndarray]:
+    """Deal the targets out to the devices like cards, so that each gets as many."""
+    mesh = device_mesh()
+    devices, turn = 1 if mesh is None else mesh.size, np.arange(len(targets))
+    places = turn % devices * _BLOCK + turn // devices
+
+    def dealt(rows: np.ndarray) -> np.ndarray:
+        table = np.zeros((devices * _BLOCK, rows.shape[1]), matrix.dtype)
+        table[places] = rows
+        return table
+
+    arrays = (
+        matrix,
+        dealt(targets),
+        np.zeros((1, 1), matrix.dtype) if costs is None else dealt(costs),
+    )
+    if mesh is None:
+        answers = lawson_hanson(*arrays, capacity, squared)
+    else:
+        kernel = on_each_device(
+            lawson_hanson, mesh, (False, True, costs is not None), capacity, squared
+        )
+        answers = kernel(*spread(arrays, devices * _BLOCK))
+    return [gathered(answer)[places] for answer in answers]

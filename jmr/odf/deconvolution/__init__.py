@@ -1,0 +1,1 @@
+"""The penalised inverse problem, and the choice of its weights."""

@@ -1,0 +1,1 @@
+"""Functions on the sphere: directions, bases and maxima."""

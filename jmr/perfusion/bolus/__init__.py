@@ -1,0 +1,1 @@
+"""The conventional maps, in which each voxel is fed by an artery."""

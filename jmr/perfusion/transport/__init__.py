@@ -1,0 +1,1 @@
+"""Velocity and diffusivity, by which tracer passes from voxel to voxel."""

@@ -1,0 +1,1 @@
+"""Slow waves, from the delays between neighbouring voxels."""

@@ -1,0 +1,113 @@
+"""Each voxel's pulsation, from the phase of the heart at its slice's own acquisition times."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int
+from numpy.polynomial import legendre
+
+from jmr.errors import InputError
+from jmr.numerics.compute.batching import map_threads
+
+HARMONICS = 3
+_DRIFT_S = 60.0
+_FRAMES_PER_DRIFT_TERM = 15
+_WORST_VARIANCE_INFLATION = 25
+
+
+@dataclass(frozen=True)
+class CardiacModel:
+    """Per slice: a drift, and Re Σₕ zₕ·exp(i·h·phase). Frames of unknown phase have no weight."""
+
+    known: Bool[np.ndarray, "slice frame"]
+    design: Float[np.ndarray, "slice frame term"]
+    estimator: Float[np.ndarray, "slice term frame"]
+
+    @property
+    def freedom(self) -> Int[np.ndarray, " slice"]:
+        return self.known.sum(axis=1) - self.design.shape[2]
+
+    @property
+    def harmonic_estimator(self) -> Complex[np.ndarray, "slice harmonic frame"]:
+        return self.estimator[:, :HARMONICS] + 1j * self.estimator[:, HARMONICS : 2 * HARMONICS]
+
+    def residuals(
+        self, curves: Float[np.ndarray, "voxel frame"], slices: Int[np.ndarray, " voxel"]
+    ) -> Float[np.ndarray, "voxel frame"]:
+        """Scaled up for the degrees of freedom that the fit took."""
+        residuals = np.zeros(curves.shape)
+        for index in np.unique(slices):
+            chosen, known = curves[slices == index], self.known[index]
+            fitted = chosen @ self.estimator[index].T @ self.design[index].T
+            scale = np.sqrt(known.sum() / self.freedom[index])
+            residuals[slices == index] = scale * (chosen * known - fitted)
+        return residuals
+
+
+@dataclass(frozen=True)
+class Pulsation:
+    """The harmonics zₕ, and the variance of their real and of their imaginary parts."""
+
+    harmonics: Complex[np.ndarray, "x y z harmonic"]
+    variance: Float[np.ndarray, "x y z harmonic"]
+
+
+def cardiac_model(
+    phase: Float[np.ndarray, "slice frame"],
+    known: Bool[np.ndarray, "slice frame"],
+    frame_time_s: float,
+) -> CardiacModel:
+    """Refuses a heart that kept in step with the scanner."""
+    slices, frames = phase.shape
+    degree = min(1 + int(frames * frame_time_s / _DRIFT_S), frames // _FRAMES_PER_DRIFT_TERM)
+    drift = np.tile(legendre.legvander(np.linspace(-1, 1, frames), degree), (slices, 1, 1))
+    angles = phase[..., None] * np.arange(1, HARMONICS + 1)
+    design = np.concatenate([np.cos(angles), -np.sin(angles), drift], axis=2) * known[..., None]
+    gram = design.transpose(0, 2, 1) @ design + 1e-9 * np.eye(design.shape[2])
+    covariance = np.linalg.inv(gram)
+    first_variance = covariance[:, 0, 0] + covariance[:, HARMONICS, HARMONICS]
+    if np.max(first_variance * known.sum(axis=1) / 4) > _WORST_VARIANCE_INFLATION:
+        raise InputError(
+            "The heart kept in step with the frames, so each slice saw only a part of its cycle. "
+            "Use a longer scan, or another repetition time."
+        )
+    return CardiacModel(known, design, covariance @ design.transpose(0, 2, 1))
+
+
+def fit_pulsation(
+    series: Float[np.ndarray, "x y z frame"], slice_axis: int, model: CardiacModel
+) -> Pulsation:
+    """Least squares in every voxel."""
+    slices, unit = np.moveaxis(series, slice_axis, 0), max(series.max(), -series.min())
+
+    def fit_slice(index: int) -> tuple[np.ndarray, np.ndarray]:
+        curves = slices[index] / unit
+        parts = (curves - curves[..., :1], model.estimator[index], model.design[index])
+        arrays = (jnp.asarray(part.astype(np.float32)) for part in (*parts, model.known[index]))
+        return jax.tree.map(np.asarray, project_slice(*arrays))
+
+    fitted = zip(*map_threads(fit_slice, range(len(slices))), strict=True)
+    terms, misfit = (np.array(part, np.float64) for part in fitted)
+    harmonics = terms[..., :HARMONICS] + 1j * terms[..., HARMONICS : 2 * HARMONICS]
+    gain = np.sum(np.abs(model.harmonic_estimator) ** 2, axis=2) / (2 * model.freedom[:, None])
+    rounding = model.freedom.max() * 1e-14
+    variance = (misfit[..., None] + rounding) * gain[:, None, None]
+    return Pulsation(
+        np.moveaxis(harmonics * float(unit), 0, slice_axis),
+        np.moveaxis(variance * float(unit) ** 2, 0, slice_axis),
+    )
+
+
+@jax.jit
+def project_slice(
+    curves: Float[Array, "row column frame"],
+    estimator: Float[Array, "term frame"],
+    design: Float[Array, "frame term"],
+    known: Float[Array, " frame"],
+) -> tuple[Float[Array, "row column term"], Float[Array, "row column"]]:
+    """Each voxel's terms, and its sum of squared residuals."""
+    terms = jnp.einsum("rcf,tf->rct", curves, estimator, precision="highest")
+    fitted = jnp.einsum("rct,ft->rcf", terms, design, precision="highest")
+    return terms, jnp.sum(jnp.square(curves * known[None, None] - fitted), axis=2)

@@ -1,0 +1,48 @@
+"""What every pulse-wave fit asks of its input."""
+
+from dataclasses import fields
+
+import numpy as np
+from jaxtyping import Bool
+
+from jmr.errors import InputError, warn
+from jmr.pulse.acquisition import EpiAcquisition
+from jmr.scan.voxels import usable_voxels
+from jmr.settings.base import option_name
+from jmr.settings.pulse import PulseSettings
+
+
+def checked_series(
+    series: np.ndarray, acquisition: EpiAcquisition, mask: np.ndarray | None, fewest_frames: int
+) -> tuple[np.ndarray, Bool[np.ndarray, "x y z"], Bool[np.ndarray, "x y z"]]:
+    """The series with zeros where it is not finite, the usable mask, and the finite voxels."""
+    mask = usable_voxels(series, mask, need_signal=False)
+    if series.shape[3] < fewest_frames:
+        raise InputError(
+            f"This method needs at least {fewest_frames} frames, and has {series.shape[3]}. "
+            "Give it more, or choose another."
+        )
+    slices, times_s = series.shape[acquisition.slice_axis], np.asarray(acquisition.slice_times_s)
+    if times_s.shape != (slices,):
+        raise InputError(
+            f"The series has {slices} slices, but there are {times_s.size} slice times. "
+            "Check the slice axis."
+        )
+    if not (times_s.min() >= 0 and times_s.max() < np.asarray(acquisition.frame_time_s)):
+        raise InputError("The slice times must lie within the frame time. Give both in seconds.")
+    if series.dtype.kind != "f":
+        series = series.astype(np.float32)
+    measured = np.asarray(np.isfinite(series).all(axis=-1))
+    if not measured.all():
+        series = np.where(measured[..., None], series, 0)
+    if not np.ptp(series, axis=-1)[mask].any():
+        raise InputError("The series does not change over time within the mask. Check both.")
+    return series, mask, measured
+
+
+def warn_of_idle_settings(settings: PulseSettings) -> None:
+    for field in fields(PulseSettings):
+        owner = "regression" if field.name == "high_pass" else "mrai"
+        changed = field.name != "method" and getattr(settings, field.name) != field.default
+        if changed and settings.method != owner:
+            warn(f"'{option_name(field.name)}' has no effect unless the method is {owner}.")

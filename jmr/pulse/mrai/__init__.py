@@ -1,0 +1,1 @@
+"""The method of Hubmer et al., which inverts a finite-difference model of advection."""

@@ -1,0 +1,1 @@
+"""The fit of a multi-echo spin-echo scan."""

@@ -1,0 +1,82 @@
+"""The transmit field B1, from the stimulated echoes that it causes."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+from scipy.interpolate import CubicSpline
+
+from jmr.numerics import nnls
+from jmr.numerics.compute.batching import map_blocks, widest_float
+from jmr.numerics.compute.precision import product
+from jmr.numerics.operators.smoothing import smooth_weighted
+from jmr.relax.decomposition.matching import match_atoms
+from jmr.scan.voxels import unmask
+from jmr.settings.relax import B1Estimate
+
+_LOWEST_B1 = 0.45
+_TRIALS = 45
+_NNLS_TRIALS = 8
+_DECAYS = 5  # the shapes of decay that tissue is allowed, whatever its components
+
+AtomsAt = Callable[[Float[np.ndarray, " b1"]], Float[np.ndarray, "b1 atom echo"]]
+
+
+def estimate_b1(
+    signals: Float[np.ndarray, "voxel echo"],
+    atoms_at: AtomsAt,
+    refocusing_deg: float,
+    how: B1Estimate,
+) -> Float[np.ndarray, " voxel"]:
+    """The B1 under which each signal is nearest to a sum of decays, or with `match` to one decay.
+
+    A refocusing angle above 180° looks like the one as far below, which is the one reported.
+    """
+    highest = min(180 / refocusing_deg, 1.4)
+    if how == "nnls":
+        trials = np.linspace(_LOWEST_B1, highest, _NNLS_TRIALS)
+        misfits = [nnls(atoms.T, signals).residual_norm ** 2 for atoms in atoms_at(trials)]
+        fine = np.linspace(_LOWEST_B1, highest, 111)
+        return fine[
+            (np.transpose(misfits) @ CubicSpline(trials, np.eye(len(trials)))(fine).T).argmin(1)
+        ]
+    trials = np.linspace(_LOWEST_B1, highest, _TRIALS)
+    atoms = atoms_at(trials)
+    if how == "match":
+        return trials[match_atoms(signals, atoms.reshape(-1, atoms.shape[-1]))[0] // atoms.shape[1]]
+    decays = np.linalg.svd(atoms, full_matrices=False)[2][:, : min(_DECAYS, signals.shape[1] // 2)]
+    with widest_float():
+        position = map_blocks(lambda block: _best_position(decays, block), signals)
+    return np.interp(position, np.arange(_TRIALS), trials)
+
+
+@jax.jit
+def _best_position(
+    decays: Float[Array, "trial decay echo"], signals: Float[Array, "voxel echo"]
+) -> Float[Array, " voxel"]:
+    """Where between the trials the decays explain most, by a parabola through the best three."""
+    explained = (product(decays, signals.T[None]) ** 2).sum(axis=1)
+    centre = jnp.clip(explained.argmax(axis=0), 1, len(explained) - 2)
+    before, at, after = (jnp.take_along_axis(explained, centre[None] + k, 0)[0] for k in (-1, 0, 1))
+    return centre + jnp.clip(
+        (after - before) / (2 * jnp.maximum(2 * at - before - after, 1e-30)), -1, 1
+    )
+
+
+def smooth_b1(
+    b1: Float[np.ndarray, " voxel"],
+    signals: Float[np.ndarray, "voxel echo"],
+    mask: Bool[np.ndarray, "x y z"],
+    refocusing_deg: float,
+    width_voxels: Float[np.ndarray, "3"],
+) -> Float[np.ndarray, " voxel"]:
+    """Smooth the share that a pulse fails to refocus, which unlike B1 has no fold at 180°."""
+    half_angle = np.deg2rad(refocusing_deg) / 2
+    share = np.cos(b1 * half_angle) ** 2
+    # A few bright voxels, such as vessels with flow, must not outvote their surroundings.
+    energy = np.einsum("ve,ve->v", signals, signals)
+    weights = unmask(np.clip(energy, 1e-20, max(np.quantile(energy, 0.8), 1e-20)), mask)
+    share = smooth_weighted(unmask(share, mask), weights, width_voxels)[mask]
+    return np.maximum(np.arccos(np.sqrt(np.clip(share, 0, 1))) / half_angle, _LOWEST_B1)

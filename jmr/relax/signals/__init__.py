@@ -1,0 +1,1 @@
+"""The forward models: what one tissue gives under a pulse sequence."""

@@ -1,0 +1,95 @@
+"""Signals of fingerprinting and balanced steady-state scans."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, ScalarLike
+
+from jmr.numerics.compute.batching import map_blocks
+
+
+class FingerprintTrain(eqx.Module):
+    """A gradient-spoiled train, perhaps after an inversion. Scalars hold for all pulses."""
+
+    flip_deg: Float[ArrayLike, " pulse"]
+    tr_ms: ArrayLike
+    te_ms: ArrayLike = 0.0
+    phase_deg: ArrayLike = 0.0
+    inversion_time_ms: ScalarLike | None = None
+    """From the inversion to the first pulse; None if there is no inversion."""
+
+
+def fingerprint(
+    train: FingerprintTrain, t1_ms: ScalarLike, t2_ms: ScalarLike, b1: ScalarLike = 1.0
+) -> Complex[Array, " pulse"]:
+    """Signal of one tissue of unit magnetisation, by the extended phase graph.
+
+    The receiver's phase is fixed: a lone pulse of phase φ gives sin(flip)·exp(iφ). `b1` scales the
+    flip angles, but not the inversion, which is taken to be adiabatic.
+    """
+    turns = jnp.exp(1j * jnp.deg2rad(jnp.asarray(train.phase_deg)))
+    return _phase_graph(train, turns, t1_ms, t2_ms, b1)
+
+
+def _phase_graph(
+    train: FingerprintTrain, turns: Array, t1_ms: ScalarLike, t2_ms: ScalarLike, b1: ScalarLike
+) -> Array:
+    """`turns` is exp(iφ). Where that is real, so are all states, at a quarter of the cost."""
+    angles = jnp.deg2rad(jnp.asarray(train.flip_deg)) * b1
+    _, turns, tr_ms = jnp.broadcast_arrays(angles, turns, jnp.asarray(train.tr_ms))
+
+    def repeat(states: tuple[Array, ...], pulse: tuple[Array, ...]) -> tuple:
+        (dephasing, rephasing, longitudinal), (angle, turn, wait_ms) = states, pulse
+        kept, swapped, tipped = jnp.cos(angle / 2) ** 2, jnp.sin(angle / 2) ** 2, jnp.sin(angle)
+        back = jnp.conj(turn)
+        dephasing, rephasing, longitudinal = (
+            kept * dephasing - swapped * turn**2 * rephasing + tipped * turn * longitudinal,
+            kept * rephasing - swapped * back**2 * dephasing + tipped * back * longitudinal,
+            jnp.cos(angle) * longitudinal - tipped / 2 * (back * dephasing + turn * rephasing),
+        )
+        decay, recovery = jnp.exp(-wait_ms / t2_ms), jnp.exp(-wait_ms / t1_ms)
+        return (
+            decay * jnp.concatenate([jnp.conj(rephasing[1:2]), dephasing[:-1]]),
+            decay * jnp.pad(rephasing[1:], (0, 1)),
+            recovery * longitudinal + (1 - recovery) * at_rest,
+        ), dephasing[0]
+
+    # Higher orders cannot rephase before the train ends.
+    at_rest = jnp.zeros(len(angles) // 2 + 2, jnp.result_type(turns, angles)).at[0].set(1)
+    delay_ms = train.inversion_time_ms
+    start = 1 if delay_ms is None else 1 - 2 * jnp.exp(-jnp.asarray(delay_ms) / t1_ms)
+    _, signal = jax.lax.scan(
+        repeat, (0 * at_rest, 0 * at_rest, start * at_rest), (angles, turns, tr_ms)
+    )
+    return signal * jnp.exp(-jnp.asarray(train.te_ms) / t2_ms)
+
+
+_many_phase_graphs = jax.jit(jax.vmap(_phase_graph, in_axes=(None, None, 0, 0, 0)))
+
+
+def fingerprints(
+    train: FingerprintTrain, t1_ms: np.ndarray, t2_ms: np.ndarray, b1: np.ndarray | float = 1.0
+) -> Inexact[np.ndarray, "... pulse"]:
+    """`fingerprint` for arrays that broadcast together. It is real if all phases are 0° or 180°."""
+    turns = np.exp(1j * np.deg2rad(np.asarray(train.phase_deg, float)))
+    turns = np.real(turns) if np.abs(np.imag(turns)).max() < 1e-9 else turns
+    tissues = np.broadcast_arrays(*(np.asarray(values, float) for values in (t1_ms, t2_ms, b1)))
+    on_device = jax.device_put((train, turns))
+    signals = map_blocks(
+        lambda *block: _many_phase_graphs(*on_device, *block), *map(np.ravel, tissues), block=32
+    )
+    return signals.reshape(*tissues[0].shape, -1)
+
+
+def ir_bssfp_signal(
+    times_ms: Float[ArrayLike, " time"], flip_deg: ScalarLike, t1_ms: ScalarLike, t2_ms: ScalarLike
+) -> Float[Array, " time"]:
+    """Balanced steady-state free precession after an inversion and a half-angle pulse.
+
+    This closed form holds on resonance, for a repetition time far below T2.
+    """
+    angle, ratio = jnp.deg2rad(jnp.asarray(flip_deg)), jnp.asarray(t1_ms) / t2_ms
+    rate = jnp.cos(angle / 2) ** 2 / t1_ms + jnp.sin(angle / 2) ** 2 / t2_ms
+    steady = jnp.sin(angle) / (ratio + 1 - jnp.cos(angle) * (ratio - 1))
+    return steady - (steady + jnp.sin(angle / 2)) * jnp.exp(-rate * jnp.asarray(times_ms))

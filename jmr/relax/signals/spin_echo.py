@@ -1,0 +1,88 @@
+"""Signals of multi-echo spin-echo scans."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, ScalarLike
+
+from jmr.numerics.compute.batching import map_blocks, widest_float
+from jmr.settings.relax import SpinEchoModel
+
+
+class SpinEchoTrain(eqx.Module):
+    """A CPMG acquisition. The first echo comes after one spacing, unless stated."""
+
+    echoes: int = eqx.field(static=True)
+    spacing_ms: ScalarLike
+    first_echo_ms: ScalarLike | None = None
+    refocusing_deg: ScalarLike = 180.0
+
+    @property
+    def echo_times_ms(self) -> Float[Array, " echo"]:
+        first_ms = self.spacing_ms if self.first_echo_ms is None else self.first_echo_ms
+        return jnp.asarray(first_ms) + jnp.arange(self.echoes, dtype=float) * self.spacing_ms
+
+
+def exponential_decay(train: SpinEchoTrain, t2_ms: ScalarLike) -> Float[Array, " echo"]:
+    """Signal of one tissue of unit magnetisation under perfect pulses."""
+    return jnp.exp(-train.echo_times_ms / t2_ms)
+
+
+def echo_amplitudes(
+    train: SpinEchoTrain, t2_ms: ScalarLike, b1: ScalarLike = 1.0, t1_ms: ScalarLike = 1000.0
+) -> Float[Array, " echo"]:
+    """Signal of one tissue of unit magnetisation, stimulated echoes included.
+
+    This is the extended phase graph. `b1` scales the excitation and the refocusing alike. Under
+    the CPMG condition the states are real, and only odd orders are occupied at a pulse.
+    """
+    angle = jnp.deg2rad(jnp.asarray(train.refocusing_deg) * b1)
+    kept, swapped, stored = jnp.cos(angle / 2) ** 2, jnp.sin(angle / 2) ** 2, jnp.sin(angle)
+    to_echo_ms = jnp.diff(train.echo_times_ms, prepend=0.0) / 2
+    to_next_pulse_ms = to_echo_ms + jnp.asarray(train.spacing_ms) / 2
+
+    def refocus(states: tuple[Array, ...], wait_ms: Array) -> tuple[tuple[Array, ...], Array]:
+        dephasing, rephasing, longitudinal = states
+        dephasing, rephasing, longitudinal = (
+            kept * dephasing + swapped * rephasing + stored * longitudinal,
+            swapped * dephasing + kept * rephasing - stored * longitudinal,
+            stored / 2 * (rephasing - dephasing) + jnp.cos(angle) * longitudinal,
+        )
+        decay = jnp.exp(-wait_ms / t2_ms)
+        return (
+            decay * jnp.concatenate([rephasing[:1], dephasing[:-1]]),
+            decay * jnp.pad(rephasing[1:], (0, 1)),
+            jnp.exp(-wait_ms / t1_ms) * longitudinal,
+        ), rephasing[0]
+
+    # Higher orders cannot rephase before the train ends.
+    empty = jnp.zeros(train.echoes // 2 + 1)
+    excited = jnp.sin(jnp.pi / 2 * jnp.asarray(b1)) * jnp.exp(-to_echo_ms[0] / t2_ms)
+    _, echoes = jax.lax.scan(refocus, (empty.at[0].set(excited), empty, empty), to_next_pulse_ms)
+    return echoes * jnp.exp(-to_echo_ms / t2_ms)
+
+
+_many_amplitudes = jax.jit(jax.vmap(echo_amplitudes, in_axes=(None, 0, 0, None)))
+
+
+def spin_echo_signals(
+    train: SpinEchoTrain,
+    t2_ms: np.ndarray,
+    b1: np.ndarray | float,
+    t1_ms: float = 1000.0,
+    model: SpinEchoModel = "epg",
+) -> Float[np.ndarray, "... echo"]:
+    """`echo_amplitudes` for arrays of T2 and B1 that broadcast together, in float64 if possible."""
+    t2_ms, b1 = np.broadcast_arrays(np.asarray(t2_ms, float), np.asarray(b1, float))
+    with widest_float():
+        if model == "exponential":
+            return np.exp(-np.asarray(train.echo_times_ms) / t2_ms[..., None])
+        signals = map_blocks(
+            lambda t2_block, b1_block: _many_amplitudes(train, t2_block, b1_block, t1_ms),
+            t2_ms.ravel(),
+            b1.ravel(),
+            block=512,
+        )
+    signals = np.abs(signals) if model == "epg-magnitude" else signals
+    return signals.reshape(*t2_ms.shape, train.echoes)

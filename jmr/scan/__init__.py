@@ -1,0 +1,1 @@
+"""What any fit needs of a scan: masks, noise, checks and regions."""

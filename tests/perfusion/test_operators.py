@@ -1,0 +1,55 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.fft
+
+from jmr.numerics import adjoint_mismatch
+from jmr.perfusion.transport.cosines import cosine_synthesis
+from jmr.perfusion.transport.evolution import DORMAND_PRINCE, RUNGE_KUTTA_4, Stencil, evolve
+
+pytestmark = pytest.mark.usefixtures("float64")
+OFFSETS = (0, 1, -1, 7, -12)
+
+
+def normal(*shape, seed=0):
+    return jnp.asarray(np.random.default_rng(seed).standard_normal(shape))
+
+
+@pytest.mark.parametrize("divisors", [RUNGE_KUTTA_4, DORMAND_PRINCE])
+def test_evolution_follows_the_matrix_exponential_and_its_gradient(divisors):
+    weights, states, forcing = 0.3 * normal(5, 40), normal(4, 40, seed=1), normal(4, 40, seed=2)
+    restarts = jnp.array([True, False, True, False])
+
+    def by_stencil(weights, states, forcing):
+        stencil = Stencil(tuple(weights), OFFSETS)
+        return evolve(stencil, states, restarts, forcing, jnp.asarray(30), divisors, 32)
+
+    def by_exponential(weights, states, forcing):
+        matrix = sum(w[:, None] * jnp.eye(40, k=k) for w, k in zip(weights, OFFSETS, strict=True))
+        block = jax.scipy.linalg.expm(jnp.pad(jnp.hstack([matrix, jnp.eye(40)]), ((0, 40), (0, 0))))
+        ends = []
+        for state, force, restart in zip(states, forcing, restarts, strict=True):
+            ends.append(block[:40] @ jnp.concatenate([state if restart else ends[-1], force]))
+        return jnp.stack(ends)
+
+    found, expected = (
+        jax.value_and_grad(lambda *a, f=f: jnp.sin(f(*a)).sum(), (0, 1, 2))(
+            weights, states, forcing
+        )
+        for f in (by_stencil, by_exponential)
+    )
+    for own, exact in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_allclose(own, exact, atol=1e-5)
+
+
+def test_the_stencils_transpose():
+    stencil = Stencil(tuple(normal(5, 40)), OFFSETS)
+    assert adjoint_mismatch(stencil, jnp.zeros(40), stencil.transposed()) < 1e-12
+
+
+def test_cosine_synthesis_is_scipys_inverse_dct():
+    coefficients = normal(2, 5, 6, 7)
+    expected = scipy.fft.idctn(np.asarray(coefficients), norm="ortho", axes=(1, 2, 3))
+    np.testing.assert_allclose(cosine_synthesis(coefficients), expected, atol=1e-12)
+    assert adjoint_mismatch(cosine_synthesis, coefficients) < 1e-12
