@@ -63,7 +63,7 @@ def parse_assignments(assignments: Sequence[str]) -> dict[str, Any]:
 
 def load_experiment(path: Path, quick: bool, assigned: dict[str, Any]) -> Experiment:
     """Of `assigned`, the experiment takes what its recipe has a parameter for."""
-    config = read_config(path)
+    _, config = read_config(path)
     for key, value in config.items():
         if key not in _KEYS:
             raise InputError(f"{path} has the unknown key '{key}'. Use {', '.join(_KEYS)}.")

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from jmr.errors import FitError, InputError, JmrWarning
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "FitError",
     "InputError",
@@ -21,10 +21,11 @@ __all__ = [
     "plot",
     "pulse",
     "relax",
+    "scan",
 ]
 
 if TYPE_CHECKING:
-    from jmr import io, numerics, odf, perfusion, plot, pulse, relax
+    from jmr import io, numerics, odf, perfusion, plot, pulse, relax, scan
 else:
 
     def __getattr__(name: str) -> ModuleType:

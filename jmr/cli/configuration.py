@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from jmr.commands.declaration import Command, RunOptions
+from jmr.commands.stored_settings import implied_options
 from jmr.errors import InputError
 from jmr.io.storage.configs import read_config
 from jmr.settings.base import option_name
@@ -15,13 +16,15 @@ def configure(
     command: Command, inputs: list[str], flags: dict[str, Any]
 ) -> tuple[list, RunOptions]:
     """The checked inputs and options of a run."""
-    stored_inputs, stored = [], {}
+    stored_inputs, stored, implied = [], {}, {}
     if (config := flags.get("config")) is not None:
-        stored_inputs, stored = _read_options(command, config)
+        version, keys = read_config(config)
+        stored_inputs, stored = _as_options(command, keys, config)
+        implied = implied_options(command, version, stored | flags)
     given = inputs if command.choices else [Path(word) for word in inputs]
     if given and stored_inputs and not command.choices:
         _refuse_files_of_another_scan(given, stored_inputs, stored, flags)
-    values: dict[str, Any] = {"output": command.default_output} | stored | flags
+    values: dict[str, Any] = {"output": command.default_output} | implied | stored | flags
     try:
         options = command.options(**values)
     except InputError as error:
@@ -32,9 +35,10 @@ def configure(
     return given or stored_inputs, options
 
 
-def _read_options(command: Command, path: Path) -> tuple[list, dict[str, Any]]:
+def _as_options(
+    command: Command, config: dict[str, Any], path: Path
+) -> tuple[list, dict[str, Any]]:
     """A config's inputs and options. Its paths count from its own folder."""
-    config = read_config(path)
     if (meant_for := config.pop("command", command.name)) != command.name:
         raise InputError(f"The config {path} is for 'jmr {meant_for}', not 'jmr {command.name}'.")
     inputs = config.pop("inputs", [])

@@ -9,6 +9,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -17,19 +18,20 @@ import numpy as np
 import jmr
 from jmr.cli.configuration import configure
 from jmr.cli.progress import progress_bar
+from jmr.cli.report import report_page
 from jmr.cli.runtime import mend_cache, on_device
 from jmr.commands.declaration import Command, RunOptions
 from jmr.commands.outcome import Outcome
+from jmr.commands.regions import region_rows
 from jmr.commands.run import Run
 from jmr.commands.stored_settings import format_settings
-from jmr.errors import FitError, JmrWarning, warn
+from jmr.errors import FitError, JmrWarning
 from jmr.io import write_image
-from jmr.io.files import recording_inputs, sha256
+from jmr.io.files import format_tsv, recording_inputs, sha256
 from jmr.io.storage.results import published_path, result_folder, write_record
 from jmr.numerics import Progress
 from jmr.numerics.compute.batching import map_threads
-from jmr.plot import convergence_figure
-from jmr.plot.report import Section, render_report
+from jmr.scan import verdict
 
 _RECORDED_PACKAGES = ("jax", "jaxlib", "numpy", "scipy", "optax", "equinox", "nibabel")
 
@@ -75,9 +77,13 @@ def run_command(
         for name, values in outcome.maps.items():
             if not np.isfinite(values).all():
                 raise FitError(f"The fit left values in the map {name} that are not finite.")
-        fit = outcome.convergence
-        if fit is not None and not fit.converged:
-            warn(f"The fit did not converge: it {fit.status} after {fit.iterations} iterations.")
+        regions = [] if run.labels is None else region_rows(outcome, run.labels)
+        if regions:
+            outcome.files["regions.tsv"] = format_tsv(
+                {key: [row[key] for row in regions] for key in regions[0]}
+            )
+        fit, doubts = outcome.convergence, [c.message for c in outcome.checks if not c.passed]
+        notes[:] = doubts + [note for note in notes if note not in doubts]
 
         run.progress("Writing the result", 0, 1)
         # Compression releases the GIL, so the report is drawn meanwhile.
@@ -93,12 +99,14 @@ def run_command(
                 for path in opened
                 if not path.is_relative_to(folder)
             },
+            "verdict": verdict(outcome.checks),
+            "checks": [asdict(check) for check in outcome.checks],
             "converged": fit is None or fit.converged,
             "iterations": 0 if fit is None else fit.iterations,
             "warnings": notes,
             "summary": outcome.summary,
         }
-        _write_text(folder / "report.html", _report(outcome, record))
+        _write_text(folder / "report.html", report_page(outcome, record, run.mask, regions))
         writing.result()
         seconds = run.seconds | {"total": time.perf_counter() - started}
         record["seconds"] = {name: round(value, 3) for name, value in seconds.items()}
@@ -110,7 +118,8 @@ def run_command(
             print(f"jmr: warning: {note}", file=sys.stderr)
         if not options.quiet:
             page = (options.output / "report.html").absolute()
-            print(f"Done in {seconds['total']:.1f} s. Open {page}")
+            doubt = " The result is doubtful." * bool(doubts)
+            print(f"Done in {seconds['total']:.1f} s.{doubt} Open {page}")
     return record
 
 
@@ -154,21 +163,3 @@ def _write_files(folder: Path, outcome: Outcome) -> None:
 def _versions() -> dict[str, str]:
     packages = {name: importlib.metadata.version(name) for name in _RECORDED_PACKAGES}
     return {"jmr": jmr.__version__, "python": platform.python_version(), **packages}
-
-
-def _report(outcome: Outcome, record: dict[str, Any]) -> str:
-    summary = [Section("Summary", facts=outcome.summary)] if outcome.summary else []
-    sections = summary + outcome.sections
-    if (fit := outcome.convergence) is not None and fit.history:
-        text = f"The fit {fit.status} after {fit.iterations} iterations."
-        sections.append(
-            Section("Convergence", text, convergence_figure(fit.history, outcome.monitored))
-        )
-    provenance = {
-        "command": record["command_line"],
-        "device": record["device"],
-        "versions": ", ".join(f"{name} {version}" for name, version in record["versions"].items()),
-    }
-    sections += [Section("Methods", outcome.methods), Section("Provenance", facts=provenance)]
-    subtitle = next(iter(record["inputs"]), "")
-    return render_report(outcome.title, sections, subtitle=subtitle, warnings=record["warnings"])

@@ -126,6 +126,7 @@ def _write_summary(tree: Path, command: str, outcomes: list[tuple], failures: li
         row = {"participant_id": scan.participant, "scan": scan.name, "status": status}
         if job is not None and status != "failed" and (record := whole_record(job.result)):
             row |= {
+                "verdict": record.get("verdict"),  # results of the first release have none
                 "converged": record["converged"],
                 "seconds": record["seconds"]["total"],
                 **record["summary"],

@@ -36,7 +36,18 @@ class ScanOptions(RunOptions):
     """The options of every command that fits a scan."""
 
     mask: Path | None = None
-    """Voxels to fit. By default, all that stand out from the background."""
+    """Voxels to fit. By default they are found in the scan."""
+    regions: Path | None = None
+    """Image that numbers regions from 1. Each map's statistics in each go to regions.tsv."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class HeadOptions(ScanOptions):
+    """The options of every command that fits the brain, if it is given a head."""
+
+    auto_mask: Literal["auto", "brain", "foreground"] = "auto"
+    """What to fit without --mask. `foreground` is all that stands out from the background, and
+    `auto` is the brain if a skull and scalp lie around it, and else the foreground."""
 
 
 @dataclass(frozen=True, kw_only=True)

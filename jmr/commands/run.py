@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-import jmr
-from jmr.commands.declaration import Command, RunOptions
+from jmr.commands.declaration import Command, RunOptions, ScanOptions
+from jmr.commands.masks import ChosenMask
 from jmr.commands.stored_settings import format_settings
 from jmr.errors import InputError, warn
-from jmr.io import Image, read_mask
+from jmr.io import Grid, Image, read_labels
 from jmr.io.files import sha256
 from jmr.io.limits import require_memory
 from jmr.io.storage.caches import cache_root
@@ -22,7 +22,9 @@ from jmr.io.storage.checkpoints import CheckpointFile
 from jmr.io.storage.results import check_destination
 from jmr.numerics import Progress
 from jmr.numerics.compute.compile_time import compile_seconds_since
-from jmr.scan.foreground import foreground
+
+_CHECKPOINTS_SINCE = "0.1.0"
+"""Checkpoints are named as this release named them, so a fit carries on after an update."""
 
 
 @dataclass
@@ -40,16 +42,17 @@ class Run:
     """Runs a whole command, given it, its inputs, its options, its words and a `progress`."""
     checkpoints: list[CheckpointFile] = field(default_factory=list)
     seconds: dict[str, float] = field(default_factory=lambda: {"compile": 0.0, "solve": 0.0})
+    labels: np.ndarray | None = None
+    """The regions of --regions."""
+    mask: ChosenMask | None = None
 
-    def mask(self, path: Path | None, image: Image, volumes: Any = slice(None)) -> np.ndarray:
-        """The given mask, or else the voxels that stand out in the mean of some `volumes`."""
-        if path is not None:
-            return read_mask(path, image.grid)
-        sizes = np.nan_to_num(np.abs(image.data[..., volumes]), copy=False, posinf=0)
-        mask = foreground(sizes.mean(axis=-1, dtype=np.float64))
-        if not mask.any():
-            raise InputError(f"{image.path} holds no signal. Check the scan.")
-        return mask
+    def select_voxels(self, grid: Grid, mask: ChosenMask) -> np.ndarray:
+        """Note the mask for the report. The regions are read now, so that a fault costs no fit."""
+        assert isinstance(self.options, ScanOptions)
+        if self.options.regions is not None:
+            self.labels = read_labels(self.options.regions, grid)
+        self.mask = mask
+        return mask.voxels
 
     def reserve(
         self, image: Image, mask: np.ndarray | None, *, bytes_per_value: int, bytes_per_voxel: int
@@ -74,8 +77,8 @@ class Run:
 
     def checkpoint(self) -> CheckpointFile:
         """Where a fit of these inputs with these settings saves its state, until it is written."""
-        settings = format_settings(self.command, [], self.options)
-        identity = repr((jmr.__version__, settings, [sha256(path) for path in self.opened]))
+        settings = format_settings(self.command, [], self.options, version=1)
+        identity = repr((_CHECKPOINTS_SINCE, settings, [sha256(path) for path in self.opened]))
         name = hashlib.sha256(identity.encode(errors="replace")).hexdigest()[:32]
         self.checkpoints.append(CheckpointFile(cache_root() / "checkpoints" / f"{name}.npz"))
         return self.checkpoints[-1]

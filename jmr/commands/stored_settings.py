@@ -1,18 +1,20 @@
-"""A run's options as the `settings.toml` that repeats it."""
+"""A run's options as the `settings.toml` that repeats it, in this release and in later ones."""
 
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from jmr.commands.declaration import Command, RunOptions
-from jmr.io.storage.configs import format_config
+from jmr.io.storage.configs import SETTINGS_FORMAT, format_config
 from jmr.io.storage.results import published_path
 from jmr.settings.base import option_name
 
 _OF_ONE_RUN = ("output", "config", "force", "quiet")
 
 
-def format_settings(command: Command, inputs: list, options: RunOptions) -> str:
+def format_settings(
+    command: Command, inputs: list, options: RunOptions, version: int = SETTINGS_FORMAT
+) -> str:
     """A config that repeats the run from any working folder."""
 
     def stored(value: Any) -> Any:
@@ -25,4 +27,21 @@ def format_settings(command: Command, inputs: list, options: RunOptions) -> str:
         for field in fields(options)
         if field.name not in _OF_ONE_RUN
     }
-    return format_config(values)
+    return format_config(values, version)
+
+
+def implied_options(command: Command, version: int, given: dict[str, Any]) -> dict[str, Any]:
+    """What a config of this format meant by leaving options out, where that is no longer so.
+
+    `given` holds the options that the config and the flags do name.
+    """
+    implied: dict[str, Any] = {}
+    if version > 1:
+        return implied
+    if command.name in ("myelin", "mrf", "odf") and "mask" not in given:
+        implied["auto_mask"] = "foreground"
+    if command.name == "myelin":
+        implied["method"] = "pooled"
+    if command.name == "pulse":
+        implied["method"] = "gated" if "physio" in given else "centred"
+    return implied

@@ -15,6 +15,7 @@ from jmr.io.images.tracks import write_tracks
 from jmr.io.images.volumes import (
     Image,
     read_image,
+    read_labels,
     read_map,
     read_mask,
     read_series,
@@ -36,6 +37,7 @@ __all__ = [
     "read_frame_time_s",
     "read_gradients",
     "read_image",
+    "read_labels",
     "read_map",
     "read_mask",
     "read_response",

@@ -20,6 +20,7 @@ class Status(enum.StrEnum):
 
     CONVERGED = "converged"
     ITERATION_LIMIT = "reached the iteration limit"
+    STALLED = "stopped improving short of its goal"
 
 
 @dataclass(frozen=True, kw_only=True)

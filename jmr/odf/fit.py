@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jmr.errors import InputError
-from jmr.numerics import Convergence, Progress, Status
+from jmr.numerics import Progress, Status
 from jmr.numerics.solution import silent
 from jmr.odf.deconvolution.objective import (
     NEGATIVITY_WEIGHT,
@@ -20,7 +20,7 @@ from jmr.odf.deconvolution.objective import (
     relative_duality_gap,
 )
 from jmr.odf.deconvolution.weight_choice import choose_weights
-from jmr.odf.gradient_check import warn_of_wrong_axes
+from jmr.odf.gradient_check import axis_checks
 from jmr.odf.models import linear
 from jmr.odf.models.convolution import order_two_weight
 from jmr.odf.models.qball import explicit_qball
@@ -30,14 +30,20 @@ from jmr.odf.solvers.cone_quadratic import Stopping
 from jmr.odf.sphere.bases import harmonic_basis, linear_basis, with_isotropic_tissues
 from jmr.odf.sphere.harmonics import generalised_anisotropy, orders
 from jmr.odf.sphere.peaks import find_peaks
+from jmr.scan.checks import CheckedFit, announced, convergence_checks
+from jmr.scan.residuals import residual_checks
 from jmr.scan.voxels import unmask
 from jmr.settings.odf import OdfSettings
 
 _ANGULAR_PER_HORIZONTAL = 1e-4
+_IF_UNEXPLAINED = (
+    "The model does not explain the scan. Check that the gradient table and any response belong "
+    "to it, and that no volume is spoilt."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
-class OdfFit(Convergence):
+class OdfFit(CheckedFit):
     """Maps in world axes, zero outside `mask`."""
 
     mask: Bool[np.ndarray, "x y z"]
@@ -89,18 +95,13 @@ def fit_odf(
             f"The model {settings.model} needs one shell, but there are b = {scan.listed_shells}. "
             "Choose one with --shells."
         )
-    warn_of_wrong_axes(scan)
-    if not settings.inverted:
-        return _by_formula(scan, settings)
-
-    progress("Setting up the model", 0, 1)
-    if settings.model == "msmt":
-        model = linear.multi_tissue_model(scan, settings, response, tissue_responses)
-    elif settings.model == "csa-inverse":
-        model = linear.solid_angle_model(scan, settings.lmax)
+    if settings.inverted:
+        progress("Setting up the model", 0, 1)
+        model = linear.model_for(scan, settings, response, tissue_responses)
+        fit = _by_inversion(scan, model, settings, factors, progress)
     else:
-        model = linear.single_tissue_model(scan, settings, response)
-    return _by_inversion(scan, model, settings, factors, progress)
+        fit = _by_formula(scan, settings)
+    return replace(fit, checks=announced(*axis_checks(scan), *fit.checks))
 
 
 def _by_formula(scan: Scan, settings: OdfSettings) -> OdfFit:
@@ -183,6 +184,15 @@ def _by_inversion(
         else None,
         status=fit.status,
         history=fit.history,
+        checks=(
+            *residual_checks(
+                task.data,
+                lambda voxels: fit.value[voxels] @ task.matrix.T,
+                scan.mask,
+                _IF_UNEXPLAINED,
+            ),
+            *convergence_checks(fit, "Raise --max-iterations."),
+        ),
     )
 
 

@@ -5,9 +5,9 @@ import itertools
 import numpy as np
 from jaxtyping import Float
 
-from jmr.errors import warn
 from jmr.odf.scan import Scan
 from jmr.odf.sphere.harmonics import order_two_tensors
+from jmr.scan.checks import Check
 
 _SEEDS = 800
 _STEPS = 20
@@ -57,14 +57,19 @@ def _mean_reach(
     return reach
 
 
-def warn_of_wrong_axes(scan: Scan) -> None:
+def axis_checks(scan: Scan) -> tuple[Check, ...]:
+    """None for a scan that is too small or too even to tell."""
     if len(scan.signals) < _FEWEST_VOXELS or not np.ptp(scan.signals[:, scan.weighted]):
-        return
+        return ()
     reach = reach_by_axes(scan)
-    given, best = reach["x, y, z"], max(reach, key=lambda name: reach[name])
-    if reach[best] > _CLEAR_GAIN * given + 0.3:
-        warn(
-            "The fibres would be clearly more coherent with the gradients' axes (x, y, z), as in "
-            f"a bvec file, changed to ({best}): test tracks run {reach[best]:.1f} steps instead of "
-            f"{given:.1f}. Check the gradient table."
-        )
+    given, best = reach.pop("x, y, z"), max(reach, key=lambda name: reach[name])
+    check = Check.of(
+        "gradient_axes",
+        reach[best] <= _CLEAR_GAIN * given + 0.3,
+        reach[best] / max(given, 1e-3),
+        f"Test tracks run {given:.1f} steps, and at most {reach[best]:.1f} with the gradients' "
+        "axes flipped or swapped.",
+        f"The fibres would be clearly more coherent with the axes (x, y, z), as in a bvec file, "
+        f"changed to ({best}). Check the gradient table.",
+    )
+    return (check,)

@@ -27,6 +27,8 @@ class Layer:
     label: str
     limits: tuple[float, float] | None = None
     colours: str = "viridis"
+    outline: np.ndarray | None = None
+    """A mask, whose border is drawn over the volume."""
 
 
 def direction_colours(vectors: Float[np.ndarray, "... 3"]) -> Float[np.ndarray, "... 3"]:
@@ -38,13 +40,30 @@ def direction_colours(vectors: Float[np.ndarray, "... 3"]) -> Float[np.ndarray, 
 def map_figure(layers: Sequence[Layer], affine: np.ndarray, views: int = 3) -> Figure:
     """Slices through the middle of the first layer's content; a thin volume has one view."""
     volumes = [_upright(layer.volume, affine) for layer in layers]
-    size_mm, centre = _upright_size_mm(affine), _centre(volumes[0])
+    outlines = [None if own.outline is None else _upright(own.outline, affine) for own in layers]
+    size_mm = _upright_size_mm(affine)
+    centre = _centre(volumes[0] if outlines[0] is None else outlines[0])
     normals = lines_of_sight(volumes[0].shape)[:views]
     figure, slots = _layout(len(layers), len(normals))
-    for layer, volume, panels in zip(layers, volumes, slots, strict=True):
+    for layer, volume, outline, panels in zip(layers, volumes, outlines, slots, strict=True):
         planes = {normal: np.take(volume, centre[normal], axis=normal) for normal in normals}
         _draw_layer(figure, panels, layer, planes, size_mm)
+        for panel, normal in zip(panels, normals if outline is not None else (), strict=False):
+            region = np.take(np.asarray(outline), centre[normal], axis=normal)
+            borders_mm = _border_segments(region) * np.delete(size_mm, normal)
+            panel.add_collection(
+                LineCollection(list(borders_mm), colors="red", linewidths=0.9), autolim=False
+            )
     return figure
+
+
+def _border_segments(region: np.ndarray) -> Float[np.ndarray, "segment 2 2"]:
+    """The sides between a plane's voxels within the region and those outside, in voxels."""
+    padded, segments = np.pad(region.astype(bool), 1), []
+    for across, along in (np.eye(2), np.eye(2)[::-1]):
+        middles = np.argwhere(np.diff(padded, axis=int(across[1]))) - 1 + across / 2
+        segments.append(np.stack([middles - along / 2, middles + along / 2], axis=1))
+    return np.concatenate(segments)
 
 
 def projection_figure(

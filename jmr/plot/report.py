@@ -32,9 +32,15 @@ def png(figure: Figure) -> bytes:
 
 
 def render_report(
-    title: str, sections: Sequence[Section], *, subtitle: str = "", warnings: Sequence[str] = ()
+    title: str,
+    sections: Sequence[Section],
+    *,
+    subtitle: str = "",
+    verdict: str = "",
+    doubts: Sequence[str] = (),
+    warnings: Sequence[str] = (),
 ) -> str:
-    """A page with its warnings first. All text is escaped."""
+    """A page that opens with its verdict, doubts and warnings. All text is escaped."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("jmr.plot", "."), autoescape=True, trim_blocks=True
     )
@@ -43,7 +49,14 @@ def render_report(
     environment.filters["label"] = _label
     environment.filters["columns"] = lambda rows: list({key: 0 for row in rows for key in row})
     template = environment.get_template("report.html")
-    return template.render(title=title, subtitle=subtitle, sections=sections, warnings=warnings)
+    return template.render(
+        title=title,
+        subtitle=subtitle,
+        sections=sections,
+        verdict=verdict,
+        doubts=doubts,
+        warnings=warnings,
+    )
 
 
 def _label(key: object) -> str:

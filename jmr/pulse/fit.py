@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jmr.errors import InputError, warn
+from jmr.errors import InputError
 from jmr.numerics import Progress
 from jmr.numerics.solution import silent
 from jmr.pulse.acquisition import EpiAcquisition
@@ -33,11 +33,7 @@ def fit_pulse(
     fewest_frames = 3 if settings.method == "regression" else 2
     series, mask, measured = checked_series(series, acquisition, mask, fewest_frames)
     if settings.method == "mrai":
-        fit = fit_mrai(series, acquisition, settings, mask, measured, progress)
-    elif settings.method == "regression":
-        fit = fit_regression(series, acquisition, settings, mask)
-    else:
-        fit = fit_centred(series, acquisition, mask, progress)
-    if not fit.quantitative:
-        warn(fit.verdict)
-    return fit
+        return fit_mrai(series, acquisition, settings, mask, measured, progress)
+    if settings.method == "regression":
+        return fit_regression(series, acquisition, settings, mask)
+    return fit_centred(series, acquisition, mask, progress)

@@ -17,7 +17,8 @@ from jmr.numerics.compute.small_systems import solve_positive_definite
 from jmr.pulse.acquisition import EpiAcquisition
 from jmr.pulse.pooling import pooling_steps
 from jmr.pulse.result import PulseFit
-from jmr.pulse.sampling import sampling_verdict, voxel_per_frame_mm_s
+from jmr.pulse.sampling import sampling_check, voxel_per_frame_mm_s
+from jmr.scan.checks import announced
 from jmr.settings.pulse import PulseSettings
 
 
@@ -26,12 +27,14 @@ def fit_regression(
 ) -> PulseFit:
     doubt = "local regression ignores slice times, and noise and vessel walls bias it"
     resolved_mm_s = voxel_per_frame_mm_s(acquisition)
+    sampling = sampling_check(doubt, resolved_mm_s)
     return PulseFit(
         mask=mask,
         velocity_mm_s=regress_locally(series, acquisition, settings.high_pass) * mask[..., None],
         resolved_speed_mm_s=resolved_mm_s,
         quantitative=False,
-        verdict=sampling_verdict(doubt, resolved_mm_s),
+        verdict=sampling.message,
+        checks=announced(sampling),
         status=Status.CONVERGED,
         history=(),
     )

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jmr.numerics import Convergence
+from jmr.scan.checks import CheckedFit
 
 
 @dataclass(frozen=True, kw_only=True)
-class PulseFit(Convergence):
+class PulseFit(CheckedFit):
     """The velocity, along the voxel axes and zero outside `mask`, and how far to trust it."""
 
     mask: Bool[np.ndarray, "x y z"]
@@ -18,7 +18,7 @@ class PulseFit(Convergence):
     resolved_speed_mm_s: float
     """The highest speed that this method can measure with this sampling."""
     quantitative: bool
-    """Whether the sampling and the data support the speeds. If not, the fit also warns."""
+    """Whether the sampling and the data support the speeds. If not, a check fails."""
     verdict: str
     """The same, in a sentence with the reason."""
     first_frame: Float[np.ndarray, "x y z"] | None = None

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jmr.pulse.acquisition import EpiAcquisition
+from jmr.scan.checks import Check
 
 SPEED_MARGIN = 1.3
 """By this factor a speed may exceed what a method resolves, since estimates scatter."""
@@ -19,11 +20,16 @@ def voxels_per_frame(velocity_mm_s: np.ndarray, acquisition: EpiAcquisition) -> 
     return np.linalg.norm(per_frame_mm / np.asarray(acquisition.voxel_size_mm), axis=-1)
 
 
-def sampling_verdict(doubt: str, resolved_mm_s: float) -> str:
+def sampling_check(doubt: str, resolved_mm_s: float) -> Check:
+    """It fails if there is a `doubt`. Its value is the highest speed that the method resolves."""
     reach = f"With this sampling the method resolves speeds up to about {resolved_mm_s:.3g} mm/s"
     if doubt:
-        return f"The map is only qualitative: {doubt}. {reach}; pulse waves need a pulse recording."
-    return (
-        f"The sampling supports the speeds shown. {reach}. This assumes that the signal is not an "
-        "alias of a much faster wave, such as the pulse."
-    )
+        message = (
+            f"The map is only qualitative: {doubt}. {reach}; pulse waves need a pulse recording."
+        )
+    else:
+        message = (
+            f"The sampling supports the speeds shown. {reach}. This assumes that the signal is "
+            "not an alias of a much faster wave, such as the pulse."
+        )
+    return Check("sampling", not doubt, resolved_mm_s, message)

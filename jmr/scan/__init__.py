@@ -1,1 +1,14 @@
 """What any fit needs of a scan: masks, noise, checks and regions."""
+
+from jmr.scan.brain import brain_if_in_a_head, find_brain
+from jmr.scan.checks import Check, verdict
+from jmr.scan.regions import RegionStatistics, region_statistics
+
+__all__ = [
+    "Check",
+    "RegionStatistics",
+    "brain_if_in_a_head",
+    "find_brain",
+    "region_statistics",
+    "verdict",
+]

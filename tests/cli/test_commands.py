@@ -1,6 +1,7 @@
 import hashlib
 import subprocess
 import sys
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -40,6 +41,8 @@ def test_a_result_is_whole_and_its_settings_repeat_it(run, dwi):
     first = run("odf", dwi, *FAST)
     assert first.record["format"] == 1
     assert first.record["converged"] is True
+    assert (first.record["verdict"], first.record["warnings"]) == ("good", [])
+    assert {check["name"] for check in first.record["checks"]} >= {"residual", "converged"}
     assert {path.name for path in first.folder.iterdir()} == {"run.json", *first.record["files"]}
     assert {"report.html", "settings.toml", "response.txt"} < set(first.record["files"])
     for path in (dwi, dwi.with_name("dwi.bvec")):
@@ -59,7 +62,23 @@ def test_a_fit_that_is_cut_short_says_so_everywhere(run, dwi, capsys):
     result = run("odf", dwi, *FAST, "--max-iterations", "2")
     assert result.record["converged"] is False
     assert "did not converge" in capsys.readouterr().err
-    assert "did not converge" in (result.folder / "report.html").read_text()
+    assert result.record["verdict"] == "doubtful"
+    (failed,) = (check for check in result.record["checks"] if not check["passed"])
+    assert (failed["name"], failed["value"]) == ("converged", 2)
+    assert result.record["warnings"] == [failed["message"]]
+    opening = (result.folder / "report.html").read_text().partition("<h2>")[0]
+    assert "Verdict: doubtful" in opening
+    assert failed["message"] in opening
+
+
+def test_a_head_is_fitted_in_its_brain_unless_a_flag_says_otherwise(run):
+    head = (Path(__file__).parents[1] / "release/e9066f1/scans/head.nii.gz", "--method", "nnls")
+    radius_mm = 6 * np.hypot(*np.indices((32, 32, 1))[:2] - 15.5)
+    found = run("myelin", *head)
+    np.testing.assert_array_equal(found["mask"], radius_mm < 68)
+    assert "It is the brain" in (found.folder / "report.html").read_text()
+    whole = run("myelin", *head, "--auto-mask", "foreground", output="whole")
+    np.testing.assert_array_equal(whole["mask"], radius_mm < 90)
 
 
 def test_compilations_are_cached_on_disk_and_progress_is_shown(dwi, tmp_path, monkeypatch):
@@ -90,6 +109,7 @@ def test_force_replaces_only_jmrs_own_files(tmp_path, dwi, capsys):
 
 def test_the_demo_recovers_every_truth(run):
     demo = run("demo")
+    assert (demo.record["verdict"], demo.record["warnings"]) == ("good", [])
     scores = demo.record["summary"]
     assert scores["myelin_MWF_RMSE_points"] < 1.8
     assert scores["odf_mean_angular_error_deg"] < 3

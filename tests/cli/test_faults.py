@@ -37,7 +37,7 @@ def contents(folder):
 @pytest.mark.parametrize(
     "fault", [OSError(errno.ENOSPC, "No space left on device"), KeyboardInterrupt()]
 )
-@pytest.mark.parametrize("step", ["write_image", "render_report", "write_record"])
+@pytest.mark.parametrize("step", ["write_image", "report_page", "write_record"])
 def test_a_fault_while_writing_leaves_the_earlier_result(
     words, tmp_path, monkeypatch, capsys, step, fault
 ):

@@ -44,6 +44,13 @@ def test_lbfgs_follows_rosenbrocks_valley():
     np.testing.assert_allclose(fit.value, 1, atol=1e-4)
 
 
+def test_lbfgs_does_not_claim_a_minimum_where_it_is_merely_stuck():
+    def walled(point):
+        return jnp.where(point[0] > 0, jnp.inf, (point[0] - 3) ** 2), 2 * (point - 3)
+
+    assert lbfgs(walled, jnp.zeros(1), tolerance=1e-6, max_iterations=20).status is Status.STALLED
+
+
 def test_the_krylov_solve_and_its_gradient_match_a_dense_solve():
     def total(solve, strength):
         return jnp.sin(solve(jnp.eye(12) + strength * MATRIX[:12], jnp.asarray(TARGET[:12]))).sum()

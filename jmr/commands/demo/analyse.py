@@ -15,12 +15,13 @@ from jmr.commands.pulse.options import PULSE
 from jmr.commands.run import Run
 from jmr.errors import warn
 from jmr.plot.report import Section
+from jmr.scan import Check
 
 _FITS = (MYELIN, ODF, PULSE, PERFUSION)
 
 
 def analyse(inputs: list[str], options: RunOptions, run: Run) -> Outcome:
-    sections, summary = [], {}
+    sections, summary, checks = [], {}, []
     for command in _FITS:
         name, scan = command.name, PHANTOMS[command.name](options.seed)
         source = Path("phantoms", name)
@@ -33,6 +34,10 @@ def analyse(inputs: list[str], options: RunOptions, run: Run) -> Outcome:
             mask=source / "mask.nii.gz",
             **scan.options,
         )
+        checks += [
+            Check(f"{name}_{own['name']}", own["passed"], own["value"], f"{name}: {own['message']}")
+            for own in record["checks"]
+        ]
         found = io.read_image(run.folder / name / f"{scan.compared}.nii.gz").data
         truth = scan.truth[scan.compared]
         found = found.reshape(*truth.shape[:3], *[-1] * (truth.ndim - 3))
@@ -51,6 +56,7 @@ def analyse(inputs: list[str], options: RunOptions, run: Run) -> Outcome:
         title="Four fits and their truths",
         sections=sections,
         summary=summary,
+        checks=tuple(checks),
         methods="Each command ran with its defaults on a simulated scan, in the folder phantoms.",
     )
 

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from jmr import io, relax
+from jmr.commands.masks import choose_mask
 from jmr.commands.mrf.options import MrfOptions
 from jmr.commands.mrf.report import mrf_outcome
 from jmr.commands.outcome import Outcome
@@ -14,7 +15,8 @@ from jmr.io.images.transmit import read_b1
 
 def analyse(inputs: list[Path], options: MrfOptions, run: Run) -> Outcome:
     image = io.upright(io.read_series(inputs[0], keep_phase=True))
-    grid, model, mask = image.grid, _read_model(image.path, options), run.mask(options.mask, image)
+    grid, model = image.grid, _read_model(image.path, options)
+    mask = run.select_voxels(grid, choose_mask(image, options, slice(None), [slice(None)]))
     b1 = None if options.b1 is None else read_b1(options.b1, grid, mask)
     run.reserve(image, mask, bytes_per_value=24, bytes_per_voxel=2000)
     with run.solving(image.path):

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
 
-from jmr.commands.declaration import Command, ScanOptions
+from jmr.commands.declaration import Command, HeadOptions
 from jmr.settings.base import Bounds
 from jmr.settings.relax import MrfSettings
 
 
 @dataclass(frozen=True, kw_only=True)
-class MrfOptions(MrfSettings, ScanOptions):
+class MrfOptions(MrfSettings, HeadOptions):
     sequence: Path | None = None
     """Table of the pulses, with the columns flip_deg and tr_ms, and perhaps te_ms and phase_deg."""
     inversion_time_ms: Annotated[float | None, Bounds(at_least=0, at_most=1e4)] = None

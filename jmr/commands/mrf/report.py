@@ -52,6 +52,7 @@ def mrf_outcome(fit: relax.MrfFit, grid: io.Grid, options: MrfOptions) -> Outcom
         },
         sections=sections,
         methods=methods,
+        checks=fit.checks,
         convergence=fit,
         monitored="relative change of the weights",
     )

@@ -6,13 +6,13 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from jmr.commands.declaration import Command, ScanOptions
+from jmr.commands.declaration import Command, HeadOptions
 from jmr.settings.base import POSITIVE, Bounds
 from jmr.settings.relax import MyelinSettings
 
 
 @dataclass(frozen=True, kw_only=True)
-class MyelinOptions(MyelinSettings, ScanOptions):
+class MyelinOptions(MyelinSettings, HeadOptions):
     echo_spacing_ms: Annotated[float | None, POSITIVE] = None
     """Time between echoes, in ms. By default, from EchoTime in the sidecars."""
     first_echo_ms: Annotated[float | None, POSITIVE] = None

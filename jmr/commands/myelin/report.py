@@ -40,6 +40,7 @@ def myelin_outcome(
         title="Myelin water",
         grid=grid,
         maps=maps,
+        defined={name: maps[name] > 0 for name in ("T2map_myelin", "T2map_ie")},
         files=files,
         summary={
             "voxels": int(fit.mask.sum()),
@@ -53,6 +54,7 @@ def myelin_outcome(
             component_section(fit.components, table, grid),
         ],
         methods=f"{_describe_model(options)} {describe(options, fit.sparsity)}",
+        checks=fit.checks,
         convergence=fit,
         monitored="relative change of the weights",
     )

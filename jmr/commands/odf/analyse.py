@@ -3,11 +3,13 @@
 from pathlib import Path
 
 from jmr import io, odf
+from jmr.commands.masks import choose_mask
 from jmr.commands.odf.options import OdfOptions
 from jmr.commands.odf.report import odf_outcome
 from jmr.commands.outcome import Outcome
 from jmr.commands.run import Run
 from jmr.io.acquisition import gradients
+from jmr.settings.odf import LARGEST_UNWEIGHTED_B
 
 
 def analyse(inputs: list[Path], options: OdfOptions, run: Run) -> Outcome:
@@ -28,7 +30,10 @@ def analyse(inputs: list[Path], options: OdfOptions, run: Run) -> Outcome:
         for name in ("l2", "spatial", "angular")
         if (path := getattr(options, f"{name}_weight_map"))
     }
-    mask = run.mask(options.mask, image)
+    # CSF is bright without diffusion weighting, and the scalp is faint with it.
+    weighted = table.b_values > LARGEST_UNWEIGHTED_B
+    contrasts = [volumes for volumes in (~weighted, weighted) if volumes.any()]
+    mask = run.select_voxels(grid, choose_mask(image, options, slice(None), contrasts))
     unknowns = (
         5 * options.subdivisions**2 if options.basis == "linear" else (options.lmax + 1) ** 2 // 2
     )

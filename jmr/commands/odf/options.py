@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from jmr.commands.declaration import Command, ScanOptions
+from jmr.commands.declaration import Command, HeadOptions
 from jmr.settings.odf import OdfSettings, VectorLengths
 
 
 @dataclass(frozen=True, kw_only=True)
-class OdfOptions(OdfSettings, ScanOptions):
+class OdfOptions(OdfSettings, HeadOptions):
     bval: Path | None = None
     """FSL's b-values. By default, the .bval file beside the scan."""
     bvec: Path | None = None

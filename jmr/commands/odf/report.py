@@ -32,6 +32,7 @@ def odf_outcome(fit: OdfFit, grid: io.Grid, b_values: np.ndarray, options: OdfOp
         summary=_summary(fit, options),
         sections=_sections(fit, grid.affine, options.lmax),
         methods=methods_text(options, fit, int((b_values > LARGEST_UNWEIGHTED_B).sum())),
+        checks=fit.checks,
         convergence=fit,
         monitored="root of the relative duality gap" if by_gap else "relative change",
     )

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from jmr import io, perfusion
+from jmr.commands.masks import ChosenMask, mean_volume
 from jmr.commands.outcome import Outcome
 from jmr.commands.perfusion import report
 from jmr.commands.perfusion.options import PerfusionOptions
@@ -31,21 +32,19 @@ def analyse(inputs: list[Path], options: PerfusionOptions, run: Run) -> Outcome:
             image.data[..., frames], options.signal, options, mask=mask
         )
         # What may refuse the input comes before the long fit.
+        origin = "own" if mask is None else "given"
+        run.select_voxels(grid, ChosenMask(tracer.mask, origin, mean_volume(image, frames)))
         midline = None if lesion is None else perfusion.find_midline(tracer.anatomy, grid.affine)
         if lesion is not None and midline is not None:
             outcome.maps["contralateral"] = perfusion.contralateral(
                 lesion, tracer.mask, midline, grid.affine
             )
+        bolus = None
         if tracer.arrival is not None:
             curves = tracer.concentration[tracer.mask]
             aif = perfusion.arterial_input(curves) if artery is None else tracer.converted(artery)
-            report.add_bolus(
-                outcome,
-                perfusion.bolus_maps(curves, aif, frame_time_s, options),
-                tracer,
-                aif,
-                frame_time_s,
-            )
+            bolus = perfusion.bolus_maps(curves, aif, frame_time_s, options)
+            report.add_bolus(outcome, bolus, tracer, aif, frame_time_s)
         elif artery is not None:
             raise InputError(
                 "No bolus rises and falls in the series, so --aif has no use. Drop it."
@@ -67,4 +66,4 @@ def analyse(inputs: list[Path], options: PerfusionOptions, run: Run) -> Outcome:
     report.add_transport(outcome, fit, tracer, frame_time_s)
     if lesion is not None and midline is not None:
         report.add_lesion(outcome, lesion, midline)
-    return report.finished(outcome, fit, tracer, options)
+    return report.finished(outcome, fit, bolus, tracer, options)

@@ -150,10 +150,11 @@ def add_lesion(outcome: Outcome, lesion: np.ndarray, midline: perfusion.Midline)
 def finished(
     outcome: Outcome,
     fit: perfusion.PerfusionFit,
+    bolus: perfusion.BolusMaps | None,
     tracer: perfusion.Tracer,
     options: PerfusionOptions,
 ) -> Outcome:
-    """With its convergence and its methods text."""
+    """With its checks, its convergence and its methods text."""
     baseline = f"the mean of {tracer.baseline_frames} baseline frames"
     conversion = {
         "dsc": f"Concentration was taken as −ln(S/S₀), with S₀ {baseline}. ",
@@ -175,4 +176,5 @@ def finished(
         methods += (
             f" Blood flow came from {options.deconvolution} SVD with {source} arterial input."
         )
-    return replace(outcome, methods=methods, convergence=fit)
+    checks = fit.checks + (() if bolus is None else bolus.checks)
+    return replace(outcome, methods=methods, checks=checks, convergence=fit)

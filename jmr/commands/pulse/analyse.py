@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from jmr import io, pulse
+from jmr.commands.masks import ChosenMask, mean_volume, require_foreground
 from jmr.commands.outcome import Outcome
 from jmr.commands.pulse.options import PulseOptions
 from jmr.commands.pulse.report import pulse_outcome
@@ -30,7 +31,7 @@ def analyse(inputs: list[Path], options: PulseOptions, run: Run) -> Outcome:
     acquisition = pulse.EpiAcquisition(
         image.grid.voxel_size_mm, frame_time_s, timing.times_s, timing.axis
     )
-    mask = _mask(method, options, image, frames, run)
+    mask = run.select_voxels(image.grid, _mask(method, options, image, frames))
     run.reserve(
         replace(image, data=image.data[..., frames]),
         None,
@@ -64,22 +65,21 @@ def _method(options: PulseOptions) -> str:
     return method
 
 
-def _mask(
-    method: str, options: PulseOptions, image: Image, frames: slice, run: Run
-) -> np.ndarray | None:
-
+def _mask(method: str, options: PulseOptions, image: Image, frames: slice) -> ChosenMask:
+    anatomy = mean_volume(image, frames)
     if options.mask is not None:
-        return run.mask(options.mask, image)
-    if method in ("centred", "gated"):
-        return None  # these find the vessels by their change, however dark they are
-    return dilated(run.mask(None, image, frames), 2)  # a wave's dark nodes must not cut its vessel
+        return ChosenMask(io.read_mask(options.mask, image.grid), "given", anatomy)
+    if method in ("centred", "gated"):  # these find the vessels by their change, however dark
+        return ChosenMask(np.ones(image.grid.shape, bool), "whole", anatomy)
+    # A wave's dark nodes must not cut its vessel.
+    return ChosenMask(dilated(require_foreground(image, anatomy), 2), "own", anatomy)
 
 
 def _fit_gated(
     image: Image,
     frames: slice,
     acquisition: EpiAcquisition,
-    mask: np.ndarray | None,
+    mask: np.ndarray,
     options: PulseOptions,
     run: Run,
 ) -> GatedFit:
@@ -89,7 +89,7 @@ def _fit_gated(
     trace = read_cardiac_trace(options.physio)
     skipped_s = frames.start * float(np.asarray(acquisition.frame_time_s))
     recording = pulse.PulseRecording(trace.values, trace.sampling_hz, trace.start_s - skipped_s)
-    labels = None if options.labels is None else io.read_map(options.labels, image.grid)
+    labels = None if options.labels is None else io.read_labels(options.labels, image.grid)
     files = ", ".join(str(path) for path in (image.path, options.physio, options.labels) if path)
     with run.solving(files):
         series = image.data[..., frames]

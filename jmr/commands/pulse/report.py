@@ -55,7 +55,16 @@ def pulse_outcome(
     }
     projections = plot.projection_figure(velocity, grid.affine, "speed (mm/s)")
     sections, files = [Section("Maximum-intensity projections", fit.verdict, projections)], {}
+    defined = {}
     if isinstance(fit, pulse.GatedFit):
+        defined = {
+            name: values != 0
+            for name, values in (
+                ("speed", speed),
+                ("amplitude", fit.amplitude),
+                ("delay", fit.delay_ms),
+            )
+        }
         maps |= {"amplitude": fit.amplitude, "delay": fit.delay_ms, "segments": fit.labels}
         summary |= {"beats_per_minute": fit.beats_per_minute, "segments": len(fit.segments)}
         sections += _gated_sections(fit, grid)
@@ -64,10 +73,12 @@ def pulse_outcome(
         title="Pulse waves",
         grid=grid,
         maps=maps,
+        defined=defined,
         files=dict(files),
         summary=summary,
         sections=sections,
         methods=_methods(facts["method"], settings, fit),
+        checks=fit.checks,
         convergence=fit,
         monitored=_MONITORED.get(facts["method"], ""),
     )

@@ -9,7 +9,7 @@ from jmr.commands.outcome import Outcome
 from jmr.commands.run import Run
 from jmr.commands.track.options import TrackOptions
 from jmr.commands.track.report import track_outcome
-from jmr.errors import InputError, warn
+from jmr.errors import InputError
 
 
 def analyse(inputs: list[Path], options: TrackOptions, run: Run) -> Outcome:
@@ -28,7 +28,4 @@ def analyse(inputs: list[Path], options: TrackOptions, run: Run) -> Outcome:
         tracks = odf.track_fibres(
             fod, grid.affine, seeds_mm, options, mask=mask, progress=run.progress
         )
-    if not tracks:
-        warn("No track was long enough. Lower --cutoff, --min-gfa or --min-length.")
-
     return track_outcome(tracks, len(seeds_mm), fod, grid, options)

@@ -8,6 +8,7 @@ from jmr.commands.track.options import TrackOptions
 from jmr.plot.glyphs import tracks_figure
 from jmr.plot.maps import DIRECTION_KEY
 from jmr.plot.report import Section
+from jmr.scan import Check
 
 
 def track_outcome(
@@ -16,7 +17,15 @@ def track_outcome(
     step_mm = options.step_mm or float(grid.voxel_size_mm.min()) / 2
     lengths_mm = [step_mm * (len(track) - 1) for track in tracks]
     figure = tracks_figure({"": tracks}, odf.generalised_anisotropy(fod), grid.affine)
+    found = Check.of(
+        "tracks",
+        len(tracks) > 0,
+        len(tracks) / seeds,
+        f"{len(tracks):,} of {seeds:,} seeds gave a track.",
+        "No track was long enough. Lower --cutoff, --min-gfa or --min-length.",
+    )
     return Outcome(
+        checks=(found,),
         title="Fibre tracks",
         files={f"tracks.{options.track_format}": lambda path: io.write_tracks(path, tracks, grid)},
         summary={

@@ -10,7 +10,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
-from jaxtyping import Bool, Float, Inexact
+from jaxtyping import Bool, Float, Inexact, Int
 from nibabel import orientations
 from nibabel.openers import ImageOpener
 from nibabel.volumeutils import array_from_file
@@ -23,6 +23,7 @@ from jmr.io.limits import require_room
 
 _MILLIMETRES = {"meter": 1000.0, "micron": 0.001}
 _BEST_GZIP_RATIO = 1040
+_LABEL_ROUNDING = 0.02  # a file may store whole numbers as scaled 16-bit ones
 _GZIP_WINDOW = 16 + zlib.MAX_WBITS
 _GEOMETRY_FIELDS = (
     *("qform_code", "quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y", "qoffset_z"),
@@ -41,7 +42,10 @@ class Image:
 
 def read_image(path: str | Path) -> Image:
     """Read NIfTI-1 or NIfTI-2, also as .hdr/.img, or an array in .npy, .npz or .mat."""
-    path = Path(path)
+    return _read_image(Path(path), np.float32)
+
+
+def _read_image(path: Path, real: type[np.floating]) -> Image:
     if os.path.isdir(path) or path.suffix.lower() in (".dcm", ".ima"):  # noqa: PTH112, never raises
         folder = path if path.is_dir() else path.parent
         raise InputError(
@@ -49,18 +53,18 @@ def read_image(path: str | Path) -> Image:
             f"dcm2niix -b y -z y -o . '{folder}'"
         )
     if path.suffix.lower() in ARRAY_SUFFIXES:
-        return _read_array_image(path)
+        return _read_array_image(path, real)
     require_file(path, "image")
     logging.getLogger("nibabel.global").setLevel(logging.CRITICAL)  # we report faults ourselves
     with reading(path, "NIfTI image"):
         nifti: Any = nib.load(path)
         if not isinstance(nifti, nib.Nifti1Pair):
             raise InputError(f"{path} is not NIfTI, so its orientation is unknown. Convert it.")
-        data = _read_voxels(nifti, path)
+        data = _read_voxels(nifti, path, real)
         return Image(path, data, _read_grid(nifti, path, data.shape[:3]))
 
 
-def _read_array_image(path: Path) -> Image:
+def _read_array_image(path: Path, real: type[np.floating]) -> Image:
     arrays = read_arrays(path, "image")
     affine = arrays.pop("affine", None)
     images = {name: array for name, array in arrays.items() if sum(n > 1 for n in array.shape) > 1}
@@ -71,7 +75,7 @@ def _read_array_image(path: Path) -> Image:
         warn(f"{path} has no array 'affine'. Its voxels were taken to be 1 mm, along R, A and S.")
     affine = np.eye(4) if affine is None else _checked_affine(np.real(affine).astype(float), path)
     with np.errstate(over="ignore"):
-        data = data.astype(np.complex64 if np.iscomplexobj(data) else np.float32, copy=False)
+        data = data.astype(np.complex64 if np.iscomplexobj(data) else real, copy=False)
     data = data.reshape((*data.shape, 1, 1)[:4])
     return Image(path, data, Grid(data.shape[:3], affine, placed=placed))
 
@@ -86,7 +90,7 @@ def _checked_affine(affine: np.ndarray, path: Path) -> np.ndarray:
     return affine
 
 
-def _read_voxels(nifti: Any, path: Path) -> np.ndarray:
+def _read_voxels(nifti: Any, path: Path, real: type[np.floating]) -> np.ndarray:
     stored = nifti.dataobj
     volumes = [length for length in stored.shape[3:] if length != 1]
     if len(volumes) > 1 or min(stored.shape) < 1:
@@ -103,9 +107,9 @@ def _read_voxels(nifti: Any, path: Path) -> np.ndarray:
         raw = array_from_file(stored.shape, stored.dtype, file, stored.offset, mmap=False)  # pyright: ignore[reportArgumentType]
         file.read()  # gzip compares its checksum only at the end
     with np.errstate(over="ignore", invalid="ignore"):
-        data = raw.astype(np.complex64 if stored.dtype.kind == "c" else np.float32, copy=False)
+        data = raw.astype(np.complex64 if stored.dtype.kind == "c" else real, copy=False)
         if (stored.slope, stored.inter) != (1, 0):
-            data = data * np.float32(stored.slope) + np.float32(stored.inter)
+            data = data * real(stored.slope) + real(stored.inter)
     return data.reshape(*(*stored.shape, 1, 1)[:3], -1, order="F")
 
 
@@ -167,10 +171,29 @@ def data_on_grid(image: Image, grid: Grid) -> np.ndarray:
 
 def read_map(path: str | Path, grid: Grid) -> Float[np.ndarray, "x y z"]:
     """Read a single volume that belongs to a scan on `grid`."""
-    image = magnitude(read_image(path))
+    return _single_volume(read_image(path), grid)
+
+
+def _single_volume(image: Image, grid: Grid) -> np.ndarray:
     if image.data.shape[3] != 1:
-        raise InputError(f"{path} holds {image.data.shape[3]} volumes. Give a single one.")
-    return data_on_grid(image, grid)[..., 0]
+        raise InputError(f"{image.path} holds {image.data.shape[3]} volumes. Give a single one.")
+    return data_on_grid(magnitude(image), grid)[..., 0]
+
+
+def read_labels(path: str | Path, grid: Grid) -> Int[np.ndarray, "x y z"]:
+    """Read an image that numbers regions from 1. Zero and NaN are no region."""
+    # Some atlases have numbers of nine digits, which float32 would merge.
+    values = _single_volume(_read_image(Path(path), np.float64), grid)
+    values = np.where(np.isnan(values), 0, values)
+    labels = np.rint(values.clip(0, 2.0**53))
+    if not np.allclose(values, labels, rtol=0, atol=_LABEL_ROUNDING):
+        raise InputError(
+            f"The labels in {path} are not all whole numbers from 0. If they were resampled, do "
+            "that again by nearest neighbour."
+        )
+    if not labels.any():
+        raise InputError(f"{path} holds no label. Number the regions from 1.")
+    return labels.astype(np.int64)
 
 
 def read_mask(path: str | Path, grid: Grid) -> Bool[np.ndarray, "x y z"]:

@@ -8,11 +8,11 @@ from typing import Any
 from jmr.errors import InputError
 from jmr.io.files import read_text
 
-SETTINGS_FORMAT = 1
+SETTINGS_FORMAT = 2
 
 
-def read_config(path: str | Path) -> dict[str, Any]:
-    """A config's keys, without its optional `format`."""
+def read_config(path: str | Path) -> tuple[int, dict[str, Any]]:
+    """A config's format, and its other keys. One that names no format has the newest."""
     text = read_text(path, "config", exact=True)
     try:
         config = tomllib.loads(text)
@@ -24,12 +24,12 @@ def read_config(path: str | Path) -> dict[str, Any]:
             f"The config {path} has format {version!r}, but this jmr reads formats up to "
             f"{SETTINGS_FORMAT}. Update jmr."
         )
-    return config
+    return version, config
 
 
-def format_config(values: dict[str, Any]) -> str:
+def format_config(values: dict[str, Any], version: int = SETTINGS_FORMAT) -> str:
     """TOML for a flat table. Keys whose value is None are left out."""
-    values = {"format": SETTINGS_FORMAT} | values
+    values = {"format": version} | values
     return "".join(
         f"{key} = {_toml(value)}\n" for key, value in values.items() if value is not None
     )

@@ -12,6 +12,8 @@ from jmr.numerics.operators.adjoints import add_scaled, inner
 from jmr.numerics.solution import Solution, Status
 
 _SPAN = 5  # steps over which the gain is judged
+_FLAT_SLOPE = 1e-6  # of the squared gradient at the start
+_ROUNDING = 1e-5  # of an objective that is a long sum in float32
 _move, _inner = jax.jit(add_scaled), jax.jit(inner)
 _CURVATURE = optax.scale_by_lbfgs(memory_size=8)
 _forget, _remember = jax.jit(_CURVATURE.init), jax.jit(_CURVATURE.update)
@@ -34,6 +36,7 @@ def lbfgs(
     if not math.isfinite(value):
         raise FitError("The objective is not finite at the starting point.")
     memory, fresh, history = _forget(point), True, []
+    first_slope = float(_inner(gradient, gradient))
     while len(history) < max_iterations:
         uphill, memory = _remember(gradient, memory, point)
         # optax would start with a step of unit length, far too short among many unknowns.
@@ -43,13 +46,15 @@ def lbfgs(
         if found is None and not fresh:
             memory, fresh = _forget(point), True
             continue
-        if found is not None:
-            (point, value, gradient), fresh = found, False
-            history.append(value)
-            on_step(len(history), point)
-        if found is None or (
-            len(history) > _SPAN and history[-1 - _SPAN] - value < _SPAN * tolerance
-        ):
+        if found is None:
+            # At a minimum, rounding hides the little that is left to gain. Elsewhere it is stuck.
+            flat = slope <= max(2 * tolerance, _FLAT_SLOPE * first_slope, _ROUNDING * abs(value))
+            status = Status.CONVERGED if flat else Status.STALLED
+            return Solution(value=point, status=status, history=tuple(history))
+        (point, value, gradient), fresh = found, False
+        history.append(value)
+        on_step(len(history), point)
+        if len(history) > _SPAN and history[-1 - _SPAN] - value < _SPAN * tolerance:
             return Solution(value=point, status=Status.CONVERGED, history=tuple(history))
     return Solution(value=point, status=Status.ITERATION_LIMIT, history=tuple(history))
 

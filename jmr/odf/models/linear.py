@@ -36,6 +36,19 @@ class LinearModel:
     tissue_responses: Mapping[str, Float[np.ndarray, " shell"]]
 
 
+def model_for(
+    scan: Scan,
+    settings: OdfSettings,
+    response: np.ndarray | None,
+    tissue_responses: Mapping[str, np.ndarray],
+) -> LinearModel:
+    if settings.model == "msmt":
+        return multi_tissue_model(scan, settings, response, tissue_responses)
+    if settings.model == "csa-inverse":
+        return solid_angle_model(scan, settings.lmax)
+    return single_tissue_model(scan, settings, response)
+
+
 def single_tissue_model(
     scan: Scan, settings: OdfSettings, response: np.ndarray | None
 ) -> LinearModel:

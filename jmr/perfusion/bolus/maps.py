@@ -11,16 +11,18 @@ from scipy import linalg
 from jmr.errors import InputError
 from jmr.numerics.compute.batching import map_blocks
 from jmr.numerics.compute.precision import product
+from jmr.scan.checks import Check, Checked, announced
 from jmr.settings.perfusion import BolusSettings
 
 _TRUNCATION = 0.2
 _THRESHOLDS = np.geomspace(0.02, 0.3, 12)
 _MOST_OSCILLATION = 0.035
 _ARTERIAL_VOXELS = 10
+_MOST_BLOOD_ML_100ML = 25.0  # a brain has 4, and partial volume in the artery can triple that
 
 
 @dataclass(frozen=True, kw_only=True)
-class BolusMaps:
+class BolusMaps(Checked):
     """Volumes are relative to the input function's own, with no haematocrit or density factor."""
 
     cbf_ml_100ml_min: Float[np.ndarray, "*voxel"]
@@ -78,7 +80,20 @@ def bolus_maps(
         # The circulant's second half holds the voxels that fill before the input does.
         "tmax_s": float(frame_time_s) * np.where(lag < frames, lag, 0),
     }
-    return BolusMaps(**{name: values.reshape(curves.shape[:-1]) for name, values in maps.items()})
+    shaped = {name: values.reshape(curves.shape[:-1]) for name, values in maps.items()}
+    return BolusMaps(**shaped, checks=announced(_volume_check(maps["cbv_ml_100ml"])))
+
+
+def _volume_check(cbv_ml_100ml: np.ndarray) -> Check:
+    typical = float(np.median(cbv_ml_100ml))
+    return Check.of(
+        "blood_volume",
+        typical <= _MOST_BLOOD_ML_100ML,
+        typical,
+        f"The median blood volume is {typical:.3g} ml/100 ml.",
+        "No tissue holds so much, so the input is probably no artery, or the tracer does not stay "
+        "in the blood. Give an artery with --aif, or disregard CBF, CBV and MTT.",
+    )
 
 
 @jax.jit

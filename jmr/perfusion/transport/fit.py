@@ -7,12 +7,14 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage
 
-from jmr.numerics import Convergence, Progress
+from jmr.numerics import Progress
 from jmr.numerics.solution import silent
+from jmr.perfusion.transport.checks import prediction_check
 from jmr.perfusion.transport.piano import fit_piano
 from jmr.perfusion.transport.potential import fit_potentials
 from jmr.perfusion.transport.resampling import lanczos_matrix
 from jmr.perfusion.transport.series import Checkpoint, Estimate, Series
+from jmr.scan.checks import CheckedFit, announced, convergence_checks
 from jmr.scan.voxels import bounding_box, usable_voxels
 from jmr.settings.perfusion import PerfusionSettings
 
@@ -21,7 +23,7 @@ _RISING = 1.2
 
 
 @dataclass(frozen=True, kw_only=True)
-class PerfusionFit(Convergence):
+class PerfusionFit(CheckedFit):
     """Maps, zero outside `mask`. The velocity's components follow the voxel axes."""
 
     mask: Bool[np.ndarray, "x y z"]
@@ -111,6 +113,11 @@ def fit_perfusion(
         for guess in (on_input_slices(found.from_previous), measured)
     )
     return PerfusionFit(
+        checks=announced(
+            prediction_check(measured[:, inner], predicted[:, inner]),
+            *found.checks,
+            *convergence_checks(found, "Raise --max-iterations."),
+        ),
         mask=mask,
         velocity_mm_s=as_maps(on_input_slices(found.velocity) * unit_mm / frame_time_s),
         diffusivity_mm2_s=as_maps(on_input_slices(found.diffusivity) * unit_mm**2 / frame_time_s)[

@@ -13,14 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import ndimage
 
-from jmr.errors import warn
 from jmr.numerics import Progress, Status
 from jmr.numerics.compute.devices import gathered, spread
 from jmr.numerics.compute.precision import single
 from jmr.numerics.solvers.quasi_newton import lbfgs
+from jmr.perfusion.transport.checks import speed_check
 from jmr.perfusion.transport.fields import Prior
 from jmr.perfusion.transport.objective import (
-    AFFORDABLE_STEPS,
     MODEL_ERROR,
     Problem,
     field_sizes,
@@ -127,9 +126,8 @@ def fit_potentials(
     velocity, diffusivity, from_first, needed = fields_and_prediction(
         problem, coefficients, ~always
     )
-    if gathered(needed) > AFFORDABLE_STEPS:
-        warn("In places the tracer moves several voxels per frame. The fields may read low there.")
     return Estimate(
+        checks=(speed_check(float(gathered(needed))),),
         velocity=gathered(velocity),
         diffusivity=gathered(diffusivity),
         from_first=unit * gathered(from_first),

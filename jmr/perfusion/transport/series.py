@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jmr.errors import InputError
-from jmr.numerics import Convergence
 from jmr.perfusion.transport.model import TracerGrid
+from jmr.scan.checks import CheckedFit
 
 Checkpoint = dict[str, np.ndarray]
 """All that a fit needs to carry on."""
@@ -63,7 +63,7 @@ class Series:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Estimate(Convergence):
+class Estimate(CheckedFit):
     """A method's fields, in voxels and frames, and two predictions of all frames but the first."""
 
     velocity: Float[np.ndarray, "3 x y z"]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jmr.numerics import Progress, Status
+from jmr.numerics import Convergence, Progress, Status
 from jmr.pulse.acquisition import EpiAcquisition
 from jmr.pulse.centred.slowness import centred_velocities
 from jmr.pulse.centred.vessels import find_vessels
@@ -11,13 +11,20 @@ from jmr.pulse.result import PulseFit
 from jmr.pulse.sampling import (
     DOUBTFUL_SHARE,
     SPEED_MARGIN,
-    sampling_verdict,
+    sampling_check,
     voxel_per_frame_mm_s,
     voxels_per_frame,
 )
+from jmr.scan.checks import announced, convergence_checks
 
 _MOST_RADIANS_PER_FRAME = 1.5
 _MOST_UNEXPLAINED = 0.6
+_USABLE_PRECISION = 0.1
+"""Pooling has done its job once the median voxel's slowness is known to within this share."""
+_IF_IMPRECISE = (
+    "However far the equations were pooled, the slowness stayed imprecise. The series is probably "
+    "too noisy, or holds no slow wave."
+)
 
 
 def fit_centred(
@@ -45,12 +52,18 @@ def fit_centred(
         else:
             doubt = ""
     resolved_mm_s = voxel_per_frame_mm_s(acquisition)
+    precise = not history or history[-1] <= _USABLE_PRECISION
+    course = Convergence(
+        status=Status.CONVERGED if precise else Status.ITERATION_LIMIT, history=history
+    )
+    sampling = sampling_check(doubt, resolved_mm_s)
     return PulseFit(
         mask=inside,
         velocity_mm_s=velocity_mm_s,
         resolved_speed_mm_s=resolved_mm_s,
         quantitative=not doubt,
-        verdict=sampling_verdict(doubt, resolved_mm_s),
-        status=Status.CONVERGED,
+        verdict=sampling.message,
+        checks=announced(sampling, *convergence_checks(course, _IF_IMPRECISE)),
+        status=course.status,
         history=history,
     )

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import ndimage, special
 
-from jmr.errors import InputError, warn
+from jmr.errors import InputError
 from jmr.numerics import Progress, Status
 from jmr.numerics.solution import silent
 from jmr.pulse.acquisition import EpiAcquisition
@@ -22,6 +22,7 @@ from jmr.pulse.gated.transit import SegmentSignal, slowness_s_mm
 from jmr.pulse.inputs import checked_series
 from jmr.pulse.neighbourhoods import without_specks
 from jmr.pulse.result import PulseFit
+from jmr.scan.checks import Check, announced
 
 _FEWEST_FRAMES = 40
 _SHORTEST_VOXELS = 8
@@ -110,15 +111,20 @@ def fit_gated(
                 velocity_mm_s[inside] = course.tangent / slowness
 
     measured = sum(segment.status == "measured" for segment in segments)
-    verdict = _verdict(measured, len(segments))
-    if not segments or measured < len(segments):
-        warn(verdict)
+    speeds = Check.of(
+        "speeds_bounded",
+        0 < measured == len(segments),
+        measured,
+        _verdict(measured, len(segments)),
+        "A longer scan, or longer segments in --labels, would tell more.",
+    )
     return GatedFit(
         mask=labels > 0,
         velocity_mm_s=velocity_mm_s,
         resolved_speed_mm_s=resolved_mm_s,
         quantitative=measured > 0,
-        verdict=verdict,
+        verdict=speeds.message,
+        checks=announced(_recording_check(model), speeds),
         amplitude=np.abs(first) * mask,
         delay_ms=1000 * _lag_radians(first, pulsating) / radians_per_s,
         labels=labels,
@@ -163,11 +169,18 @@ def _model_of_the_heart(
             f"The pulse recording shows no regular beat during {unknown:.0%} of the scan. "
             "Check it, or choose a stretch where it does with --frames."
         )
-    if unknown > 0.1:
-        warn(
-            f"{unknown:.0%} of the slices were left out: the recording shows no regular beat there."
-        )
     return cardiac_model(phase, rate > 0, frame_time_s), float(rate[rate > 0].mean())
+
+
+def _recording_check(model: CardiacModel) -> Check:
+    unknown = 1 - float(model.known.mean())
+    return Check.of(
+        "recording",
+        unknown <= 0.1,
+        unknown,
+        f"{unknown:.0%} of the slices were left out: the recording shows no regular beat there.",
+        "The sensor may have slipped. Choose a stretch with a clear pulse with --frames.",
+    )
 
 
 def _find_segments(amplitude: np.ndarray, pulsating: np.ndarray, size_mm: np.ndarray) -> np.ndarray:

@@ -9,9 +9,10 @@ from jmr.pulse.result import PulseFit
 from jmr.pulse.sampling import (
     DOUBTFUL_SHARE,
     SPEED_MARGIN,
-    sampling_verdict,
+    sampling_check,
     voxels_per_frame,
 )
+from jmr.scan.checks import announced, convergence_checks
 from jmr.settings.pulse import PulseSettings
 
 
@@ -40,13 +41,17 @@ def fit_mrai(
     elif not settings.divergence_weight:
         doubt = "without the divergence term, speeds read too low at the crests of the wave"
     resolved_mm_s = inversion.resolved_speed_mm_s(acquisition)
+    sampling = sampling_check(doubt, resolved_mm_s)
     return PulseFit(
         mask=mask,
         velocity_mm_s=velocity_mm_s,
         first_frame=first_frame,
         resolved_speed_mm_s=resolved_mm_s,
         quantitative=not doubt,
-        verdict=sampling_verdict(doubt, resolved_mm_s),
+        verdict=sampling.message,
+        checks=announced(
+            sampling, *convergence_checks(fit, "Raise --max-iterations, unless --stop is never.")
+        ),
         status=fit.status,
         history=fit.history,
     )

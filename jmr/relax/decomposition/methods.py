@@ -7,7 +7,7 @@ from jaxtyping import ArrayLike
 from scipy.sparse import csr_array
 
 from jmr.errors import InputError
-from jmr.numerics import Progress
+from jmr.numerics import Progress, Status
 from jmr.numerics.compute.batching import map_threads
 from jmr.numerics.solution import silent
 from jmr.numerics.solvers.least_squares import group_blocks, join_rows
@@ -110,7 +110,9 @@ def decompose(
         atoms = problem.matrices[int(np.median(problem.group))].T
         labels = segment(problem.signals, atoms, settings.segments)
         fits = [jointly(members) for members in group_blocks(labels, len(labels))]
-        weights, course = pursuit.regroup(problem, [fit[0] for fit in fits]), fits[0][1]
+        weights, courses = pursuit.regroup(problem, [fit[0] for fit in fits]), [f[1] for f in fits]
+        unsettled = [own for own in courses if own.get("status") is Status.ITERATION_LIMIT]
+        course = (unsettled or courses)[0]
     if settings.search_around:
         places = np.arange(problem.atom_count) if parameters is None else np.asarray(parameters)
         places, rounds = (

@@ -15,10 +15,15 @@ from jmr.numerics import Convergence, Progress, Status, nnls
 from jmr.numerics.compute.batching import map_blocks, widest_float
 from jmr.numerics.solution import silent
 from jmr.numerics.solvers.least_squares import compress_rows, group_blocks, unit_norm
+from jmr.scan.checks import CheckedFit, convergence_checks
+
+_IF_UNSETTLED = (
+    "The shared components were still changing. Leave out --sparsity, or try another value."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Decomposition(Convergence):
+class Decomposition(CheckedFit):
     """How much of each atom each signal holds, in the signals' own units."""
 
     sparse_weights: csr_array
@@ -171,4 +176,5 @@ class Problem:
             sparsity=sparsity,
             status=status,
             history=history,
+            checks=convergence_checks(Convergence(status=status, history=history), _IF_UNSETTLED),
         )

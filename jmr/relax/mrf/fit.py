@@ -6,22 +6,24 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jmr.errors import InputError, warn
-from jmr.numerics import Convergence, Progress, Status
+from jmr.numerics import Progress, Status
 from jmr.numerics.solution import silent
 from jmr.relax.decomposition.components import list_components
 from jmr.relax.decomposition.matching import match_atoms, to_real
 from jmr.relax.decomposition.methods import decompose
 from jmr.relax.mrf.dictionary import Dictionary, fingerprint_dictionary
 from jmr.relax.signals.fingerprinting import FingerprintTrain
+from jmr.scan.checks import Check, CheckedFit, announced
 from jmr.scan.voxels import unmask, usable_voxels
 from jmr.settings.relax import MrfSettings
 
 _POOL_BORDERS_T2_MS = (30.0, 200.0)
 _POOR_FIT = 0.3  # of the signal, beyond what noise explains
+_MOSTLY_UNEXPLAINED = 0.8  # with the noise and the aliasing, which alone leave less
 
 
 @dataclass(frozen=True, kw_only=True)
-class MrfFit(Convergence):
+class MrfFit(CheckedFit):
     """Maps, zero outside `mask`. T1, T2, M0 and B1 are those of the best single atom."""
 
     mask: Bool[np.ndarray, "x y z"]
@@ -66,7 +68,7 @@ def fit_mrf(
     atoms = np.asarray(dictionary.atoms, np.float64)
 
     progress("Matching", 0, 1)
-    group = None if voxel_b1 is None else _nearest_level(voxel_b1, dictionary.b1)
+    group = None if voxel_b1 is None else np.abs(voxel_b1[:, None] - dictionary.b1).argmin(axis=1)
     signals = _with_polarity(signals, dictionary, group)
     features = signals @ dictionary.basis.conj().T
     group, best, factor = _match(features, atoms, group)
@@ -91,14 +93,11 @@ def fit_mrf(
         np.linalg.norm(a, axis=1).astype(float) ** 2 + 1e-300 for a in (signals, real)
     )
     residual = np.sqrt(np.maximum(energy - inside + misfit**2, 0) / energy)
-    if (typical := float(np.median(misfit / np.sqrt(inside)))) > _POOR_FIT or np.median(
-        residual
-    ) > 0.8:
-        warn(
-            f"The dictionary fits poorly: it leaves {max(typical, np.median(residual)):.0%} of a "
-            "typical signal. Check the sequence and the inversion time."
-        )
+    checks = [_residual_check(misfit / np.sqrt(inside), residual)]
+    if voxel_b1 is not None:
+        checks.append(_b1_check(voxel_b1, dictionary.b1[group]))
     return MrfFit(
+        checks=announced(*checks, *(() if fit is None else fit.checks)),
         mask=mask,
         t1_ms=unmask(dictionary.t1_ms[best], mask),
         t2_ms=unmask(dictionary.t2_ms[best], mask),
@@ -158,11 +157,29 @@ def _dictionary_for(
     return replace(fixed, atoms=max(candidates, key=likeness)).compressed(settings.rank)
 
 
-def _nearest_level(b1: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    group = np.abs(b1[:, None] - levels).argmin(axis=1)
-    if (share := np.mean(np.abs(levels[group] - b1) > 0.05)) > 0.01:
-        warn(f"In {share:.0%} of the voxels, the dictionary has no B1 within 5 % of the map's.")
-    return group
+def _residual_check(inside: np.ndarray, whole: np.ndarray) -> Check:
+    """From each voxel's relative residual within the dictionary's span, and over all frames."""
+    typical, overall = float(np.median(inside)), float(np.median(whole))
+    share = overall if overall > _MOSTLY_UNEXPLAINED else typical
+    passed = typical <= _POOR_FIT and overall <= _MOSTLY_UNEXPLAINED
+    return Check.of(
+        "residual",
+        passed,
+        share,
+        f"The dictionary leaves {share:.0%} of a typical signal unexplained.",
+        "It fits poorly. Check the sequence and the inversion time.",
+    )
+
+
+def _b1_check(measured: np.ndarray, used: np.ndarray) -> Check:
+    share = float(np.mean(np.abs(used - measured) > 0.05))
+    return Check.of(
+        "b1_range",
+        share <= 0.01,
+        share,
+        f"In {share:.0%} of the voxels, the dictionary has no B1 within 5 % of the map's.",
+        "Their T2 is biased. Use a dictionary with a wider --b1-range or a finer --b1-step.",
+    )
 
 
 def _match(

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.sparse import csr_array
 
-from jmr.errors import InputError, warn
-from jmr.numerics import Convergence, Progress
+from jmr.errors import InputError
+from jmr.numerics import Progress
 from jmr.numerics.operators.smoothing import smooth_weighted
 from jmr.numerics.solution import silent
 from jmr.numerics.solvers.least_squares import group_blocks
@@ -18,16 +18,22 @@ from jmr.relax.myelin.pooling import CommonFrame, pool
 from jmr.relax.myelin.transmit import estimate_b1, smooth_b1
 from jmr.relax.myelin.uncertainty import fraction, fraction_deviation
 from jmr.relax.signals.spin_echo import SpinEchoTrain, spin_echo_signals
+from jmr.scan.checks import Check, CheckedFit, announced
+from jmr.scan.residuals import residual_checks
 from jmr.scan.voxels import unmask, usable_voxels
 from jmr.settings.relax import MyelinSettings
 
 _FEWEST_ECHOES = 8
 _B1_STEP = 0.005
 _NOISE_SMOOTHING_VOXELS = np.full(3, 3.0)
+_IF_NO_DECAY_FITS = (
+    "The series is not a sum of decays. Check that it holds only spin echoes, in the order of "
+    "their times."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
-class MyelinFit(Convergence):
+class MyelinFit(CheckedFit):
     """Maps, zero outside `mask`. Fractions and B1 are ratios, not percent."""
 
     mask: Bool[np.ndarray, "x y z"]
@@ -109,7 +115,18 @@ def fit_myelin(
         total = sizes @ window.astype(float)
         return (total > 0) * np.exp(sizes @ (window * np.log(t2_ms)) / np.maximum(total, 1e-300))
 
+    def fitted(voxels: np.ndarray) -> np.ndarray:
+        trains = np.empty((len(voxels), signals.shape[1]))
+        for members in group_blocks(group[voxels], len(voxels)):
+            trains[members] = weights[voxels[members]] @ dictionary[group[voxels[members[0]]]]
+        return trains
+
     return MyelinFit(
+        checks=announced(
+            *residual_checks(signals, fitted, mask, _IF_NO_DECAY_FITS),
+            _window_check([myelin, ie], settings),
+            *fit.checks,
+        ),
         mask=mask,
         myelin_fraction=unmask(fraction(weights, myelin), mask),
         myelin_fraction_deviation=None if deviation is None else unmask(deviation, mask),
@@ -149,15 +166,24 @@ def _kept_echoes(
 def _windows(t2_ms: np.ndarray, settings: MyelinSettings) -> list[Bool[np.ndarray, " atom"]]:
     """The atoms of myelin water, and of intra- and extracellular water."""
     windows = []
-    for name, (low_ms, high_ms) in settings.windows_ms.items():
+    for low_ms, high_ms in settings.windows_ms.values():
         # An atom on a border, up to rounding, belongs to the first window that touches it.
         inside = (t2_ms >= low_ms * (1 - 1e-9)) & (t2_ms <= high_ms * (1 + 1e-9))
         windows.append(inside & ~np.any(windows, axis=0))
-        if not windows[-1].any():
-            warn(
-                f"No T2 in the dictionary lies in the {name} window, {low_ms:g} to {high_ms:g} ms."
-            )
     return windows
+
+
+def _window_check(windows: list[np.ndarray], settings: MyelinSettings) -> Check:
+    counts = [int(window.sum()) for window in windows]
+    name, (low_ms, high_ms) = list(settings.windows_ms.items())[int(np.argmin(counts))]
+    return Check.of(
+        "windows",
+        min(counts) > 0,
+        min(counts),
+        f"{min(counts)} values of T2 in the dictionary lie in the {name} window, {low_ms:g} to "
+        f"{high_ms:g} ms.",
+        "Its fraction is therefore zero. Widen the window, or --t2-range.",
+    )
 
 
 def _decompose(

@@ -1,0 +1,55 @@
+"""A run's report: its verdict, the command's own sections, and those that every command has."""
+
+from typing import Any
+
+from jmr.commands.masks import ChosenMask, mask_section
+from jmr.commands.outcome import Outcome
+from jmr.plot import convergence_figure
+from jmr.plot.report import Section, render_report
+
+_MOST_REGION_ROWS = 200
+
+
+def report_page(
+    outcome: Outcome,
+    record: dict[str, Any],
+    mask: ChosenMask | None,
+    regions: list[dict[str, Any]],
+) -> str:
+    """`record` is the run's run.json."""
+    sections = [Section("Summary", facts=outcome.summary)] if outcome.summary else []
+    sections += outcome.sections
+    if regions:
+        shown = {"From regions.tsv": regions[:_MOST_REGION_ROWS]}
+        sections.append(Section("Regions", tables=shown))
+    if mask is not None and outcome.grid is not None:
+        sections.append(mask_section(mask, outcome.grid))
+    if outcome.checks:
+        rows = [
+            {
+                "check": check.name,
+                "result": "passed" if check.passed else "failed",
+                "finding": check.message,
+            }
+            for check in outcome.checks
+        ]
+        sections.append(Section("Checks", tables={"The result against its data": rows}))
+    if (fit := outcome.convergence) is not None and fit.history:
+        text = f"The fit {fit.status} after {fit.iterations} iterations."
+        figure = convergence_figure(fit.history, outcome.monitored)
+        sections.append(Section("Convergence", text, figure))
+    provenance = {
+        "command": record["command_line"],
+        "device": record["device"],
+        "versions": ", ".join(f"{name} {version}" for name, version in record["versions"].items()),
+    }
+    sections += [Section("Methods", outcome.methods), Section("Provenance", facts=provenance)]
+    doubts = [check.message for check in outcome.checks if not check.passed]
+    return render_report(
+        outcome.title,
+        sections,
+        subtitle=next(iter(record["inputs"]), ""),
+        verdict=record["verdict"] if outcome.checks else "",
+        doubts=doubts,
+        warnings=[note for note in record["warnings"] if note not in doubts],
+    )

@@ -1,0 +1,26 @@
+"""The table of each scalar map in each labelled region."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from jmr import scan
+from jmr.commands.outcome import Outcome
+from jmr.errors import warn
+
+_NO_QUANTITIES = ("mask", "segments", "contralateral")
+
+
+def region_rows(outcome: Outcome, labels: np.ndarray) -> list[dict[str, Any]]:
+    """A row for each label and map, in that order."""
+    fitted = outcome.maps["mask"] > 0
+    if not labels[fitted].any():
+        warn("No region lies within the fitted voxels. Check --regions and the mask.")
+    rows = [
+        {"label": region.label, "map": name} | asdict(region)
+        for name, values in outcome.maps.items()
+        if values.ndim == 3 and name not in _NO_QUANTITIES
+        for region in scan.region_statistics(values, labels, outcome.defined.get(name, fitted))
+    ]
+    return sorted(rows, key=lambda row: row["label"])
