@@ -1,7 +1,7 @@
 """Between volumes and lists of the voxels in a mask."""
 
 import numpy as np
-from jaxtyping import Bool, Shaped
+from jaxtyping import Bool, Float, Shaped
 
 from jmr.errors import InputError, warn
 
@@ -13,6 +13,13 @@ def unmask(
     volume = np.zeros(mask.shape + values.shape[1:], np.float32)
     volume[mask] = values
     return volume
+
+
+def listed(
+    series: np.ndarray, mask: Bool[np.ndarray, "x y z"]
+) -> Float[np.ndarray, "voxel volume"]:
+    """The mask's voxels in float32."""
+    return series[mask].astype(np.float32, copy=False)
 
 
 def usable_voxels(

@@ -18,6 +18,9 @@ RidgeChoice = Literal["chi2", "lcurve", "gcv"]
 B1Estimate = Literal["decays", "match", "nnls"]
 SpinEchoModel = Literal["epg", "epg-magnitude", "exponential"]
 
+TIME_BANDWIDTH = 3.0
+"""Of slice-selective pulses, unless stated. Scanners use about 2 to 4 for spin echoes."""
+
 _Time = Annotated[float, Bounds(at_least=0.1, at_most=1e5)]
 _Border = Annotated[float, NON_NEGATIVE]
 _B1 = Annotated[float, Bounds(at_least=0.2, at_most=1.8)]
@@ -57,9 +60,9 @@ class DecompositionSettings(Settings):
 class MyelinSettings(DecompositionSettings):
     """Options of `fit_myelin`."""
 
-    method: Literal["pooled", Method] = "pooled"  # pyright: ignore[reportIncompatibleVariableOverride]
-    """How signals are split into components. `pooled` is SPIJN on signals denoised by what similar
-    voxels show."""
+    method: Literal["lobes", "pooled", Method] | None = None  # pyright: ignore[reportIncompatibleVariableOverride]
+    """`lobes` averages the spectra that explain a voxel and its neighbours. `pooled` is SPIJN on
+    denoised signals. By default `lobes`, or `pooled` if an option of SPIJN is given."""
     cutoff_ms: Annotated[float, POSITIVE] = 40.0
     """T2 that divides myelin water from intra- and extracellular water, in ms."""
     myelin_window_ms: tuple[_Border, _Border] | None = None
@@ -84,7 +87,15 @@ class MyelinSettings(DecompositionSettings):
     """Echoes to leave out, counting from 1. The others keep their times."""
 
     def __post_init__(self) -> None:
+        tunes_spijn = self.sparsity is not None or self.segments != 1 or self.search_around != 0
+        if self.method is None:
+            object.__setattr__(self, "method", "pooled" if tunes_spijn else "lobes")
         super().__post_init__()
+        if self.method == "lobes" and tunes_spijn:
+            raise InputError(
+                "The method lobes has no 'sparsity' and no 'search-around'. Leave that out, or use "
+                "the method pooled."
+            )
         myelin, ie = self.windows_ms.values()
         if myelin[1] > ie[0]:
             raise InputError(f"'ie-window' starts at {ie[0]:g} ms, within myelin water's window.")

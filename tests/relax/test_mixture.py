@@ -1,6 +1,6 @@
 import numpy as np
 
-from jmr.relax.myelin.mixture import learn_mixture, posterior
+from jmr.relax.myelin.pooled.mixture import learn_mixture, posterior
 
 
 def test_points_on_a_line_lose_the_noise_across_it_and_an_outlier_is_left_alone():

@@ -8,28 +8,35 @@ from scipy.sparse import csr_array
 
 from jmr.errors import InputError
 from jmr.numerics import Progress
-from jmr.numerics.operators.smoothing import smooth_weighted
 from jmr.numerics.solution import silent
 from jmr.numerics.solvers.least_squares import group_blocks
-from jmr.relax.decomposition.components import list_components
+from jmr.relax.decomposition.components import list_components, summed_components
 from jmr.relax.decomposition.methods import decompose
-from jmr.relax.decomposition.problem import Decomposition
-from jmr.relax.myelin.pooling import CommonFrame, pool
+from jmr.relax.myelin import checks
+from jmr.relax.myelin.lobes.fit import fit_lobes
+from jmr.relax.myelin.pooled.fit import fit_pooled
+from jmr.relax.myelin.spectra import Decays, Spectra, fraction
 from jmr.relax.myelin.transmit import estimate_b1, smooth_b1
-from jmr.relax.myelin.uncertainty import fraction, fraction_deviation
 from jmr.relax.signals.spin_echo import SpinEchoTrain, spin_echo_signals
-from jmr.scan.checks import Check, CheckedFit, announced
+from jmr.scan.checks import CheckedFit, announced
 from jmr.scan.residuals import residual_checks
-from jmr.scan.voxels import unmask, usable_voxels
-from jmr.settings.relax import MyelinSettings
+from jmr.scan.voxels import listed, unmask, usable_voxels
+from jmr.settings.relax import JOINT_METHODS, MyelinSettings
 
 _FEWEST_ECHOES = 8
 _B1_STEP = 0.005
-_NOISE_SMOOTHING_VOXELS = np.full(3, 3.0)
-_IF_NO_DECAY_FITS = (
-    "The series is not a sum of decays. Check that it holds only spin echoes, in the order of "
-    "their times."
-)
+_SAMPLE = 4096
+_EXAMPLE_QUANTILES = (0.1, 0.5, 0.9)
+
+
+@dataclass(frozen=True)
+class ExampleDecay:
+    """One voxel's echo train and its fit, in the scan's units."""
+
+    voxel: tuple[int, ...]
+    times_ms: Float[np.ndarray, " echo"]
+    measured: Float[np.ndarray, " echo"]
+    fitted: Float[np.ndarray, " echo"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,7 +46,7 @@ class MyelinFit(CheckedFit):
     mask: Bool[np.ndarray, "x y z"]
     myelin_fraction: Float[np.ndarray, "x y z"]
     myelin_fraction_deviation: Float[np.ndarray, "x y z"] | None
-    """The 95 % interval is 1.96 of these to each side. Only the method `pooled` has it."""
+    """The 95 % interval is 1.96 of these to each side. Only `lobes` and `pooled` have it."""
     myelin_t2_ms: Float[np.ndarray, "x y z"]
     ie_fraction: Float[np.ndarray, "x y z"]
     """Of the intra- and extracellular water."""
@@ -54,6 +61,8 @@ class MyelinFit(CheckedFit):
     residual: Float[np.ndarray, "x y z"]
     """‖measured − fitted‖ / ‖measured‖."""
     sparsity: float | None
+    examples: tuple[ExampleDecay, ...] = ()
+    """Voxels with a low, a middling and a high myelin fraction."""
 
 
 def fit_myelin(
@@ -75,71 +84,80 @@ def fit_myelin(
     echoes = _kept_echoes(series, train, settings)
     series = series[..., echoes] if settings.drop_echoes else series
     mask = usable_voxels(series, mask)
-    signals = series[mask].astype(np.float32, copy=False)
-    signals /= (scale := float(np.abs(signals).max()))
+    signals = listed(series, mask)
+    signals /= (scale := float(max(signals.max(), -signals.min())))
+    times_ms, size_mm = np.asarray(train.echo_times_ms), np.asarray(voxel_size_mm, float)
     t2_ms = np.geomspace(*settings.t2_range_ms, settings.t2_count)
-    myelin, ie = _windows(t2_ms, settings)
+    myelin, ie = windows = _windows(t2_ms, settings)
 
-    def atoms_at(b1: np.ndarray, t2_ms: np.ndarray = t2_ms) -> np.ndarray:
-        return spin_echo_signals(train, t2_ms, b1[:, None], settings.t1_ms, settings.model)[
-            ..., echoes
-        ]
+    def atoms_at(b1: np.ndarray, t2_ms: np.ndarray) -> np.ndarray:
+        trains = spin_echo_signals(train, t2_ms, b1[:, None], settings.t1_ms, settings.model)
+        return trains[..., echoes]
 
+    b1_checks = []
     if settings.model == "exponential":
         voxel_b1 = np.ones(len(signals))
     elif b1 is not None:
         voxel_b1 = b1[mask]
     else:
         progress("Estimating B1", 0, 1)
-        times_ms, nominal_deg = (
-            np.asarray(train.echo_times_ms),
-            float(np.asarray(train.refocusing_deg)),
-        )
         coarse_ms = np.geomspace(1.5 * times_ms[0], 8 * times_ms[-1], 32)
         grid_ms = t2_ms if settings.b1_estimate == "match" else coarse_ms
         voxel_b1 = estimate_b1(
-            signals, lambda b1: atoms_at(b1, grid_ms), nominal_deg, settings.b1_estimate
+            signals, lambda b1: atoms_at(b1, grid_ms), train, settings.b1_estimate
         )
         if settings.b1_smoothing_mm:
-            width_voxels = settings.b1_smoothing_mm / np.asarray(voxel_size_mm)
-            voxel_b1 = smooth_b1(voxel_b1, signals, mask, nominal_deg, width_voxels)
-    levels, group = np.unique(np.rint(voxel_b1 / _B1_STEP), return_inverse=True)
-    dictionary = atoms_at(_B1_STEP * levels)
-
-    fit, deviation = _decompose(signals, dictionary, group, mask, myelin, settings, seed, progress)
-    weights = fit.sparse_weights
-    components, times_ms = list_components(weights, t2_ms[:, None], np.where(myelin, 0, 2 - ie))
-
-    def geometric_mean_ms(window: np.ndarray) -> np.ndarray:
-        sizes = abs(weights)
-        total = sizes @ window.astype(float)
-        return (total > 0) * np.exp(sizes @ (window * np.log(t2_ms)) / np.maximum(total, 1e-300))
-
-    def fitted(voxels: np.ndarray) -> np.ndarray:
-        trains = np.empty((len(voxels), signals.shape[1]))
-        for members in group_blocks(group[voxels], len(voxels)):
-            trains[members] = weights[voxels[members]] @ dictionary[group[voxels[members[0]]]]
-        return trains
-
-    return MyelinFit(
-        checks=announced(
-            *residual_checks(signals, fitted, mask, _IF_NO_DECAY_FITS),
-            _window_check([myelin, ie], settings),
-            *fit.checks,
-        ),
+            voxel_b1 = smooth_b1(voxel_b1, signals, mask, train, settings.b1_smoothing_mm / size_mm)
+        b1_checks.append(checks.b1_check(voxel_b1))
+    levels, level = np.unique(np.rint(voxel_b1 / _B1_STEP), return_inverse=True)
+    decays = Decays(
+        signals=signals,
         mask=mask,
-        myelin_fraction=unmask(fraction(weights, myelin), mask),
+        voxel_size_mm=size_mm,
+        level=level,
+        dictionary=lambda t2_ms: atoms_at(_B1_STEP * levels, t2_ms),
+    )
+    if settings.method == "lobes":
+        fit = fit_lobes(decays, t2_ms, windows, settings, progress)
+    else:
+        fit = _fit_atoms(decays, t2_ms, myelin, settings, seed, progress)
+
+    weights, deviation = fit.weights, fit.fraction_deviation
+    myelin_fraction, pools = fraction(weights, myelin), np.where(myelin, 0, 2 - ie)
+    as_components = summed_components if settings.method == "lobes" else list_components
+    components, component_ms = as_components(weights, t2_ms[:, None], pools)
+    sample = np.arange(0, len(signals), len(signals) // _SAMPLE + 1)
+    measured, fitted, places = signals[sample], fit.fitted(sample, level), np.argwhere(mask)[sample]
+    examples = [
+        ExampleDecay(
+            tuple(places[at].tolist()), times_ms[echoes], scale * measured[at], scale * fitted[at]
+        )
+        for at in _typical_voxels(measured, myelin_fraction[sample])
+    ]
+    return MyelinFit(
+        mask=mask,
+        myelin_fraction=unmask(myelin_fraction, mask),
         myelin_fraction_deviation=None if deviation is None else unmask(deviation, mask),
-        myelin_t2_ms=unmask(geometric_mean_ms(myelin), mask),
+        myelin_t2_ms=unmask(_geometric_mean_ms(weights, t2_ms, myelin), mask),
         ie_fraction=unmask(fraction(weights, ie), mask),
-        ie_t2_ms=unmask(geometric_mean_ms(ie), mask),
+        ie_t2_ms=unmask(_geometric_mean_ms(weights, t2_ms, ie), mask),
         b1=unmask(voxel_b1, mask),
         components=unmask(scale * components, mask),
-        component_t2_ms=times_ms[:, 0],
+        component_t2_ms=component_ms[:, 0],
         spectra=csr_array(scale * weights),
         t2_ms=t2_ms,
-        residual=unmask(_relative_residual(signals, weights, dictionary, group), mask),
+        residual=unmask(_relative_residual(decays, fit), mask),
         sparsity=fit.sparsity,
+        examples=tuple(examples),
+        checks=announced(
+            checks.echo_check(measured, fitted, echoes + 1),
+            *residual_checks(
+                signals, lambda at: fit.fitted(at, level), mask, checks.IF_NO_DECAY_FITS
+            ),
+            *b1_checks,
+            checks.window_check(windows, settings),
+            *fit.checks,
+        ),
         status=fit.status,
         history=fit.history,
     )
@@ -173,63 +191,58 @@ def _windows(t2_ms: np.ndarray, settings: MyelinSettings) -> list[Bool[np.ndarra
     return windows
 
 
-def _window_check(windows: list[np.ndarray], settings: MyelinSettings) -> Check:
-    counts = [int(window.sum()) for window in windows]
-    name, (low_ms, high_ms) = list(settings.windows_ms.items())[int(np.argmin(counts))]
-    return Check.of(
-        "windows",
-        min(counts) > 0,
-        min(counts),
-        f"{min(counts)} values of T2 in the dictionary lie in the {name} window, {low_ms:g} to "
-        f"{high_ms:g} ms.",
-        "Its fraction is therefore zero. Widen the window, or --t2-range.",
-    )
-
-
-def _decompose(
-    signals: np.ndarray,
-    dictionary: np.ndarray,
-    group: np.ndarray,
-    mask: np.ndarray,
+def _fit_atoms(
+    decays: Decays,
+    t2_ms: np.ndarray,
     myelin: np.ndarray,
     settings: MyelinSettings,
     seed: int,
     progress: Progress,
-) -> tuple[Decomposition, np.ndarray | None]:
-    """The fit and, if it is pooled, the deviation of its myelin fraction."""
-    if settings.method != "pooled":
-        return decompose(
-            signals, dictionary, settings, group=group, seed=seed, progress=progress
-        ), None
-    frame = CommonFrame.of(dictionary, group)
-    log_variance = unmask(np.log(frame.noise_variance(signals) + 1e-16), mask)
-    log_variance = smooth_weighted(log_variance, mask.astype(np.float32), _NOISE_SMOOTHING_VOXELS)
-    noise, magnitudes = np.exp(log_variance[mask] / 2), bool(signals.min() >= 0)
-    pooled = pool(frame, frame.features(signals), noise, magnitudes, seed, progress)
-    fit = decompose(
-        pooled.denoised,
-        frame.atoms,
-        settings,
-        noise=pooled.noise,
-        denoised=True,
-        seed=seed,
-        progress=progress,
-    )
-    progress("Estimating the uncertainty", 0, 1)
-    estimate = fraction(fit.sparse_weights, myelin)
-    if not len(basis := fit.used_atoms):
-        raise InputError("No decay fits the series. Check that it is a multi-echo magnitude scan.")
-    return fit, fraction_deviation(pooled, frame.atoms, basis, myelin, estimate, seed)
-
-
-def _relative_residual(
-    signals: np.ndarray, weights: csr_array, dictionary: np.ndarray, group: np.ndarray
-) -> np.ndarray:
-    residual = np.empty(len(signals))
-    for members in group_blocks(group, 8192):
-        measured = signals[members].astype(np.float64)
-        misses = measured - weights[members] @ dictionary[group[members[0]]]
-        residual[members] = np.linalg.norm(misses, axis=1) / (
-            np.linalg.norm(measured, axis=1) + 1e-300
+) -> Spectra:
+    """Every method but `lobes` writes a train as a sum of the dictionary's atoms."""
+    dictionary, deviation = decays.dictionary(t2_ms), None
+    if settings.method == "pooled":
+        fit, deviation = fit_pooled(decays, dictionary, myelin, settings, seed, progress)
+    else:
+        fit = decompose(
+            decays.signals, dictionary, settings, group=decays.level, seed=seed, progress=progress
         )
+    own_checks = fit.checks
+    if settings.method in ("pooled", *JOINT_METHODS):
+        own_checks += (checks.cutoff_check(fit.sparse_weights, t2_ms, settings),)
+    return Spectra(
+        weights=fit.sparse_weights,
+        amounts=fit.sparse_weights,
+        trains=dictionary,
+        fraction_deviation=deviation,
+        sparsity=fit.sparsity,
+        checks=own_checks,
+        status=fit.status,
+        history=fit.history,
+    )
+
+
+def _geometric_mean_ms(weights: csr_array, t2_ms: np.ndarray, window: np.ndarray) -> np.ndarray:
+    total, log_moment = (abs(weights) @ np.column_stack([window, window * np.log(t2_ms)])).T
+    return (total > 0) * np.exp(log_moment / np.maximum(total, 1e-300))
+
+
+def _typical_voxels(signals: np.ndarray, myelin_fraction: np.ndarray) -> np.ndarray:
+    """By their myelin fraction, among those that are neither CSF nor faint."""
+    early, late = signals[:, 0], signals[:, -1] / (np.abs(signals[:, 0]) + 1e-30)
+    candidates = np.flatnonzero(
+        (early >= np.quantile(early, 0.2)) & (late <= np.quantile(late, 0.8))
+    )
+    candidates = candidates if len(candidates) else np.arange(len(signals))
+    ranked = candidates[np.argsort(myelin_fraction[candidates])]
+    return ranked[(np.array(_EXAMPLE_QUANTILES) * len(ranked)).astype(int)]
+
+
+def _relative_residual(decays: Decays, fit: Spectra) -> np.ndarray:
+    residual = np.empty(len(decays.signals), np.float32)
+    for members in group_blocks(decays.level, 2048):
+        measured = decays.signals[members]
+        misses = measured - fit.fitted(members, decays.level)
+        energy, missed = (np.einsum("ve,ve->v", a, a) for a in (measured, misses))
+        residual[members] = np.sqrt(missed / (energy + 1e-30))
     return residual

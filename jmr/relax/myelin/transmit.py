@@ -13,10 +13,12 @@ from jmr.numerics.compute.batching import map_blocks, widest_float
 from jmr.numerics.compute.precision import product
 from jmr.numerics.operators.smoothing import smooth_weighted
 from jmr.relax.decomposition.matching import match_atoms
+from jmr.relax.signals.spin_echo import SpinEchoTrain, pulse_profile
 from jmr.scan.voxels import unmask
 from jmr.settings.relax import B1Estimate
 
-_LOWEST_B1 = 0.45
+LOWEST_B1 = 0.45
+_HIGHEST_B1 = 1.4
 _TRIALS = 45
 _NNLS_TRIALS = 8
 _DECAYS = 5  # the shapes of decay that tissue is allowed, whatever its components
@@ -27,22 +29,22 @@ AtomsAt = Callable[[Float[np.ndarray, " b1"]], Float[np.ndarray, "b1 atom echo"]
 def estimate_b1(
     signals: Float[np.ndarray, "voxel echo"],
     atoms_at: AtomsAt,
-    refocusing_deg: float,
+    train: SpinEchoTrain,
     how: B1Estimate,
 ) -> Float[np.ndarray, " voxel"]:
     """The B1 under which each signal is nearest to a sum of decays, or with `match` to one decay.
 
     A refocusing angle above 180° looks like the one as far below, which is the one reported.
     """
-    highest = min(180 / refocusing_deg, 1.4)
+    highest = _highest_b1(train)
     if how == "nnls":
-        trials = np.linspace(_LOWEST_B1, highest, _NNLS_TRIALS)
+        trials = np.linspace(LOWEST_B1, highest, _NNLS_TRIALS)
         misfits = [nnls(atoms.T, signals).residual_norm ** 2 for atoms in atoms_at(trials)]
-        fine = np.linspace(_LOWEST_B1, highest, 111)
+        fine = np.linspace(LOWEST_B1, highest, 111)
         return fine[
             (np.transpose(misfits) @ CubicSpline(trials, np.eye(len(trials)))(fine).T).argmin(1)
         ]
-    trials = np.linspace(_LOWEST_B1, highest, _TRIALS)
+    trials = np.linspace(LOWEST_B1, highest, _TRIALS)
     atoms = atoms_at(trials)
     if how == "match":
         return trials[match_atoms(signals, atoms.reshape(-1, atoms.shape[-1]))[0] // atoms.shape[1]]
@@ -50,6 +52,22 @@ def estimate_b1(
     with widest_float():
         position = map_blocks(lambda block: _best_position(decays, block), signals)
     return np.interp(position, np.arange(_TRIALS), trials)
+
+
+def _highest_b1(train: SpinEchoTrain) -> float:
+    """That which refocuses best. Under a slice profile, the middle is then turned too far."""
+    if train.refocusing_width is None:
+        return min(180 / float(np.asarray(train.refocusing_deg)), _HIGHEST_B1)
+    trials = np.linspace(LOWEST_B1, _HIGHEST_B1, 200)
+    return float(trials[max(_unrefocused_shares(train, trials).argmin(), 1)])
+
+
+def _unrefocused_shares(train: SpinEchoTrain, b1: np.ndarray) -> Float[np.ndarray, " b1"]:
+    excited, angles = map(np.asarray, _profiles(train, b1))
+    return (excited * np.cos(angles / 2) ** 2).sum(axis=1) / excited.sum(axis=1)
+
+
+_profiles = jax.jit(jax.vmap(pulse_profile, (None, 0)))
 
 
 @jax.jit
@@ -69,14 +87,18 @@ def smooth_b1(
     b1: Float[np.ndarray, " voxel"],
     signals: Float[np.ndarray, "voxel echo"],
     mask: Bool[np.ndarray, "x y z"],
-    refocusing_deg: float,
+    train: SpinEchoTrain,
     width_voxels: Float[np.ndarray, "3"],
 ) -> Float[np.ndarray, " voxel"]:
     """Smooth the share that a pulse fails to refocus, which unlike B1 has no fold at 180°."""
-    half_angle = np.deg2rad(refocusing_deg) / 2
-    share = np.cos(b1 * half_angle) ** 2
+    half_angle = np.deg2rad(float(np.asarray(train.refocusing_deg))) / 2
+    trials = np.linspace(LOWEST_B1, _highest_b1(train), 200)
+    shares = None if train.refocusing_width is None else _unrefocused_shares(train, trials)
+    share = np.cos(b1 * half_angle) ** 2 if shares is None else np.interp(b1, trials, shares)
     # A few bright voxels, such as vessels with flow, must not outvote their surroundings.
     energy = np.einsum("ve,ve->v", signals, signals)
     weights = unmask(np.clip(energy, 1e-20, max(np.quantile(energy, 0.8), 1e-20)), mask)
     share = smooth_weighted(unmask(share, mask), weights, width_voxels)[mask]
-    return np.maximum(np.arccos(np.sqrt(np.clip(share, 0, 1))) / half_angle, _LOWEST_B1)
+    if shares is not None:
+        return np.interp(-share, -shares, trials)
+    return np.maximum(np.arccos(np.sqrt(np.clip(share, 0, 1))) / half_angle, LOWEST_B1)

@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Array, Float, ScalarLike
 
 from jmr.numerics.compute.batching import map_blocks, widest_float
-from jmr.settings.relax import SpinEchoModel
+from jmr.relax.signals.slice_profile import flip_angles, slice_positions
+from jmr.settings.relax import TIME_BANDWIDTH, SpinEchoModel
 
 
 class SpinEchoTrain(eqx.Module):
@@ -17,6 +18,10 @@ class SpinEchoTrain(eqx.Module):
     spacing_ms: ScalarLike
     first_echo_ms: ScalarLike | None = None
     refocusing_deg: ScalarLike = 180.0
+    refocusing_width: ScalarLike | None = None
+    """For a 2-D scan: the refocused slab over the excited slice. None if the pulses act evenly."""
+    time_bandwidth: ScalarLike = TIME_BANDWIDTH
+    """That product of the slice-selective pulses. A higher one has sharper edges."""
 
     @property
     def echo_times_ms(self) -> Float[Array, " echo"]:
@@ -34,10 +39,35 @@ def echo_amplitudes(
 ) -> Float[Array, " echo"]:
     """Signal of one tissue of unit magnetisation, stimulated echoes included.
 
-    This is the extended phase graph. `b1` scales the excitation and the refocusing alike. Under
-    the CPMG condition the states are real, and only odd orders are occupied at a pulse.
+    This is the extended phase graph, summed over the slice's profile if the train has one. `b1`
+    scales the excitation and the refocusing alike.
     """
-    angle = jnp.deg2rad(jnp.asarray(train.refocusing_deg) * b1)
+    excited, angles = pulse_profile(train, b1)
+    if train.refocusing_width is None:
+        return _phase_graph(train, excited[0], angles[0], t2_ms, t1_ms)
+    across_slice = jax.vmap(_phase_graph, (None, 0, 0, None, None))
+    return across_slice(train, excited, angles, t2_ms, t1_ms).sum(axis=0)
+
+
+def pulse_profile(
+    train: SpinEchoTrain, b1: ScalarLike
+) -> tuple[Float[Array, " position"], Float[Array, " position"]]:
+    """At each position across the slice: the magnetisation excited, and the refocusing angle."""
+    excitation = jnp.pi / 2 * jnp.asarray(b1)
+    refocusing = jnp.deg2rad(jnp.asarray(train.refocusing_deg) * b1)
+    if train.refocusing_width is None:
+        return jnp.sin(excitation)[None], refocusing[None]
+    positions, step = slice_positions(train.time_bandwidth)
+    excited = step * jnp.sin(flip_angles(positions, excitation, train.time_bandwidth))
+    return excited, flip_angles(
+        positions / train.refocusing_width, refocusing, train.time_bandwidth
+    )
+
+
+def _phase_graph(
+    train: SpinEchoTrain, excited: Array, angle: Array, t2_ms: ScalarLike, t1_ms: ScalarLike
+) -> Float[Array, " echo"]:
+    """Under the CPMG condition the states are real, and only odd orders are occupied at a pulse."""
     kept, swapped, stored = jnp.cos(angle / 2) ** 2, jnp.sin(angle / 2) ** 2, jnp.sin(angle)
     to_echo_ms = jnp.diff(train.echo_times_ms, prepend=0.0) / 2
     to_next_pulse_ms = to_echo_ms + jnp.asarray(train.spacing_ms) / 2
@@ -58,7 +88,7 @@ def echo_amplitudes(
 
     # Higher orders cannot rephase before the train ends.
     empty = jnp.zeros(train.echoes // 2 + 1)
-    excited = jnp.sin(jnp.pi / 2 * jnp.asarray(b1)) * jnp.exp(-to_echo_ms[0] / t2_ms)
+    excited = excited * jnp.exp(-to_echo_ms[0] / t2_ms)
     _, echoes = jax.lax.scan(refocus, (empty.at[0].set(excited), empty, empty), to_next_pulse_ms)
     return echoes * jnp.exp(-to_echo_ms / t2_ms)
 

@@ -4,22 +4,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
-from scipy.sparse import csr_array
 
 from jmr.numerics import nnls
 from jmr.numerics.compute.batching import map_blocks
 from jmr.numerics.compute.precision import product
-from jmr.relax.myelin.mixture import Mixture, posterior
-from jmr.relax.myelin.pooling import Pooled, shapes_of
+from jmr.relax.myelin.pooled.mixture import Mixture, posterior
+from jmr.relax.myelin.pooled.pooling import Pooled, shapes_of
+from jmr.relax.myelin.spectra import fraction
 
 _SAMPLE = 4096
 _DRAWS = 4
-
-
-def fraction(weights: csr_array, window: Bool[np.ndarray, " atom"]) -> Float[np.ndarray, " voxel"]:
-    """The share of each voxel's magnetisation that its atoms in the window hold."""
-    total = weights.sum(axis=1)
-    return np.clip((weights @ window.astype(float)) / np.where(total > 0, total, np.inf), 0, 1)
 
 
 def fraction_deviation(

@@ -1,0 +1,102 @@
+"""Whether a myelin fit explains its echoes, and whether its fractions mean what they say."""
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.sparse import csr_array
+
+from jmr.relax.myelin.transmit import LOWEST_B1
+from jmr.scan.checks import Check
+from jmr.settings.relax import MyelinSettings
+
+IF_NO_DECAY_FITS = (
+    "The series is not a sum of decays. Check that it holds only spin echoes, in the order of "
+    "their times."
+)
+_LARGEST_ECHO_MISS = 0.015
+"""Of a voxel's highest echo. In sound scans no echo is missed by more than about half of this."""
+_OUTSTANDING = 4.0
+"""Times the miss of the typical echo."""
+_NEAR_CUTOFF = 1.25
+"""Within this factor, the next atom that the data could have chosen lies across the cutoff."""
+_MOST_NEAR_CUTOFF = 0.005
+_MOST_AT_LOWEST_B1 = 0.05
+_RARE_DISTANCE, _RARE_MYELIN, _RARE_OEDEMA = 10.0, 0.22, 0.4
+_MOST_RARE = 0.35
+"""A measured adult brain has half as many such voxels, and a measured cord twice as many."""
+
+
+def echo_check(
+    measured: Float[np.ndarray, "voxel echo"],
+    fitted: Float[np.ndarray, "voxel echo"],
+    numbers: Int[np.ndarray, " echo"],
+) -> Check:
+    """The echo that the fits miss most, in the same sense throughout. `numbers` count from 1."""
+    highest = np.abs(measured).max(axis=1, keepdims=True) + 1e-30
+    misses = np.abs(np.median((measured - fitted) / highest, axis=0))
+    miss, number = float(misses.max()), numbers[misses.argmax()]
+    return Check.of(
+        "echoes",
+        miss <= max(_LARGEST_ECHO_MISS, _OUTSTANDING * float(np.median(misses))),
+        miss,
+        f"Echo {number} is missed most, by {miss:.1%} of a typical voxel's highest echo.",
+        "It stands out, and may be a derived map or spoilt. Leave it out with "
+        f"--drop-echoes {number}.",
+    )
+
+
+def b1_check(estimated: Float[np.ndarray, " voxel"]) -> Check:
+    share = float(np.mean(estimated < LOWEST_B1 + 0.01))
+    return Check.of(
+        "b1_range",
+        share <= _MOST_AT_LOWEST_B1,
+        share,
+        f"In {share:.0%} of the voxels, B1 is at the lowest value that is tried, {LOWEST_B1:.0%}.",
+        "The pulses are weaker than the model allows. Give their angle with --refocusing, a slice "
+        "profile with --refocusing-width, or a measured map with --b1.",
+    )
+
+
+def cutoff_check(weights: csr_array, t2_ms: np.ndarray, settings: MyelinSettings) -> Check:
+    """For the joint methods, whose few atoms decide every voxel at once."""
+    cutoff_ms = settings.windows_ms["myelin water"][1]
+    totals = abs(weights).sum(axis=0)
+    near = np.abs(np.log(t2_ms / cutoff_ms)) < np.log(_NEAR_CUTOFF)
+    share = float(totals[near].sum() / (totals.sum() or 1))
+    return Check.of(
+        "cutoff",
+        share <= _MOST_NEAR_CUTOFF,
+        share,
+        f"Components near the cutoff of {cutoff_ms:g} ms hold {share:.1%} of the magnetisation.",
+        "Another seed or mask could move them across it, and every voxel's fraction with them. "
+        "Use --method lobes or regnnls.",
+    )
+
+
+def prior_check(
+    distance: Float[np.ndarray, " voxel"],
+    myelin: Float[np.ndarray, " voxel"],
+    oedema: Float[np.ndarray, " voxel"],
+) -> Check:
+    """For `lobes`: voxels that no class fits well, or that lie where the prior thins out."""
+    rare = (distance > _RARE_DISTANCE) | (myelin > _RARE_MYELIN) | (oedema > _RARE_OEDEMA)
+    return Check.of(
+        "prior",
+        rare.mean() <= _MOST_RARE,
+        float(rare.mean()),
+        f"In {rare.mean():.0%} of the voxels, the decay is one that is rare in an adult brain.",
+        "The default's prior does not hold for this scan, which may show an infant, a cord, fixed "
+        "tissue or a phantom. Use --method regnnls.",
+    )
+
+
+def window_check(windows: list[Bool[np.ndarray, " atom"]], settings: MyelinSettings) -> Check:
+    counts = [int(window.sum()) for window in windows]
+    name, (low_ms, high_ms) = list(settings.windows_ms.items())[int(np.argmin(counts))]
+    return Check.of(
+        "windows",
+        min(counts) > 0,
+        min(counts),
+        f"{min(counts)} values of T2 in the dictionary lie in the {name} window, {low_ms:g} to "
+        f"{high_ms:g} ms.",
+        "Its fraction is therefore zero. Widen the window, or --t2-range.",
+    )

@@ -1,0 +1,158 @@
+"""The default myelin fit, whose answer is a smooth function of the data near each voxel."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jmr.numerics import Progress, Status
+from jmr.numerics.compute.batching import map_blocks
+from jmr.numerics.compute.precision import product, single
+from jmr.relax.myelin.checks import prior_check
+from jmr.relax.myelin.frame import CommonFrame, decay_features
+from jmr.relax.myelin.lobes import prior
+from jmr.relax.myelin.lobes.lines import Lines
+from jmr.relax.myelin.lobes.neighbourhood import (
+    Neighbourhoods,
+    kept_share,
+    local_noise,
+    neighbourhoods,
+)
+from jmr.relax.myelin.lobes.posterior import posterior
+from jmr.relax.myelin.spectra import Decays, Spectra
+from jmr.scan.noise import rician_bias, rician_scatter
+from jmr.settings.relax import MyelinSettings
+
+_INFORMATIVE_FEATURES = 6  # in the others, spectra differ by under a thousandth of the signal
+_FEATURES = 14  # those beyond the informative ones measure the model's error
+_BIAS_ROUNDS = 3
+_BLOCK = 256
+
+# What a denoised shape is taken to be wrong by, as a sum of variances.
+_MEAN_NOISE_WEIGHT = 0.75
+_KEPT_NOISE_WEIGHT = 0.3
+"""Below one, since noise along a direction in which tissue varies leaves a shape plausible."""
+_ARTEFACT_WEIGHT = 6.0
+"""An artefact is smoother than noise, so far more of it lies among the decays than beside them."""
+_CHANCE_ARTEFACT = 1.6
+"""The measured error of a mean reaches this multiple of its noise with no artefact."""
+_MODEL_ERROR = 3e-4
+_PROPAGATED_NOISE_WEIGHT = 0.25
+"""Of the kept noise, as it reaches the fraction. The posterior's own variance holds the rest."""
+
+
+class _Estimate(NamedTuple):
+    targets: Float[Array, "voxel target"]
+    fraction_deviation: Float[Array, " voxel"]
+    distance: Float[Array, " voxel"]
+
+
+def fit_lobes(
+    decays: Decays,
+    t2_ms: Float[np.ndarray, " atom"],
+    windows: list[Bool[np.ndarray, " atom"]],
+    settings: MyelinSettings,
+    progress: Progress,
+) -> Spectra:
+    """The posterior mean under `prior`, given each voxel's train as its neighbours denoise it.
+
+    A train's *shape* is its features over the first of them, which is its *size*.
+    """
+    progress("Denoising", 0, 1)
+    echoes = decays.signals.shape[1]
+    frame = CommonFrame.of(decays.dictionary(prior.T2_MS), decays.level, min(_FEATURES, echoes))
+    used = min(_INFORMATIVE_FEATURES, decay_features(echoes))
+    features, variance = frame.split(decays.signals)
+    variance = local_noise(variance, decays.mask, decays.voxel_size_mm)
+    size = np.maximum(features[:, 0], 3 * np.sqrt(variance) + 1e-12)
+    # Mapping a train to the median B1 scales its noise a little.
+    gain = np.square(frame.encode[:, 1:used]).sum(axis=2).mean(axis=1).astype(np.float32)
+    shapes, spare = np.hsplit(features[:, 1:] / size[:, None], [used - 1])
+    noise = variance * gain[decays.level] / size**2
+    around = neighbourhoods(shapes, spare, noise, decays.mask, decays.voxel_size_mm)
+
+    progress("Weighing the spectra", 0, 1)
+    lines, reached = Lines.of(settings), decay_features(echoes)
+    classes = _classes(frame.atoms[:, :reached], used, lines)
+    basis = single(frame.basis[:, :used])
+    rounds = _BIAS_ROUNDS if _are_magnitudes(decays.signals, variance) else 0
+    estimate = map_blocks(
+        lambda own, *near: _estimate(classes, basis, own, Neighbourhoods(*near), rounds),
+        *(shapes, *around),
+        block=_BLOCK,
+    )
+    fraction, oedema = estimate.targets[:, :2].T
+    fitted, amounts, log_moments = np.hsplit(
+        size[:, None] * estimate.targets[:, 2:], [reached, reached + len(lines.borders_ms) + 1]
+    )
+    return Spectra(
+        weights=lines.on_grid(amounts, log_moments, t2_ms, windows),
+        amounts=fitted,
+        trains=frame.decode[..., :reached].mT.astype(np.float32),
+        fraction_deviation=estimate.fraction_deviation,
+        checks=(prior_check(estimate.distance, fraction, oedema),),
+        status=Status.CONVERGED,
+        history=(),
+    )
+
+
+def _classes(atoms: Float[np.ndarray, "t2 feature"], used: int, lines: Lines) -> prior.Classes:
+    """The targets are the fractions of myelin and oedema, and per size the features and lines."""
+    draws = prior.draw_spectra()
+    features = draws.spectra @ atoms.astype(np.float32)
+    amounts, log_moments = lines.moments(draws)
+    relative = np.hstack([features, amounts, log_moments]) / features[:, :1]
+    targets = np.column_stack([amounts[:, lines.myelin], draws.shares[:, 2], relative])
+    return prior.gaussian_classes(draws, relative[:, 1:used], targets)
+
+
+def _are_magnitudes(signals: np.ndarray, variance: np.ndarray) -> bool:
+    """Real-valued data pass through zero in the last echo. A few negative values do not count."""
+    faint = np.count_nonzero(signals[:, -1] < np.sqrt(variance) / 2)
+    return np.count_nonzero(signals[:, -1] < 0) <= 0.2 * faint
+
+
+@jax.jit
+def _estimate(
+    classes: prior.Classes,
+    basis: Float[Array, "echo feature"],
+    shapes: Float[Array, "voxel shape"],
+    around: Neighbourhoods,
+    bias_rounds: Array,
+) -> _Estimate:
+    noise = jnp.asarray(around.noise) + 1e-12  # rows of padding have none
+    kept = kept_share(jnp.asarray(around.moments).T, shapes.shape[1])
+    denoised = around.mean.T + (kept * (shapes - around.mean).T[None]).sum(axis=1)
+    unbiased = _without_rician_bias(denoised, jnp.sqrt(noise), basis, bias_rounds)
+
+    kept_noise = noise * (kept**2).sum(axis=(0, 1)) / len(kept)
+    artefact = jnp.maximum(around.mean_error - _CHANCE_ARTEFACT * around.mean_noise, 0)
+    error = _MEAN_NOISE_WEIGHT * around.mean_noise + _KEPT_NOISE_WEIGHT * kept_noise
+    error += _ARTEFACT_WEIGHT * artefact + _MODEL_ERROR**2
+    belief = posterior(classes, unbiased[1:] / unbiased[:1], error)
+
+    slope = belief.first_slope
+    propagated = noise * (slope[:, None] * kept * slope[None]).sum(axis=(0, 1))
+    variance = belief.first_variance + _PROPAGATED_NOISE_WEIGHT * jnp.maximum(propagated, 0)
+    targets = jnp.vstack([belief.mean[:2], belief.mean[2:] * unbiased[:1]])
+    return _Estimate(targets.T, jnp.sqrt(variance), belief.distance)
+
+
+def _without_rician_bias(
+    shapes: Float[Array, "shape voxel"],
+    apparent_noise: Float[Array, " voxel"],
+    basis: Float[Array, "echo feature"],
+    rounds: Array,
+) -> Float[Array, "feature voxel"]:
+    """The features, per unit of size, of the train whose noisy magnitude has these shapes."""
+    features = jnp.pad(shapes, ((1, 0), (0, 0)), constant_values=1)
+
+    def correct(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        level = jnp.maximum(product(basis, state[0]) / state[1], 0)
+        noise = apparent_noise[None] / jnp.sqrt(rician_scatter(level).mean(axis=0, keepdims=True))
+        return features - noise * product(basis.T, rician_bias(level)), noise
+
+    unbiased = jax.lax.fori_loop(0, rounds, correct, (features, apparent_noise[None]))[0]
+    return unbiased.at[0].max(0.2)  # in a voxel of pure noise, the bias is all there is
