@@ -73,7 +73,7 @@ def myelin_command(bench: Bench) -> Iterator[Measurement]:
     dictionary = spin_echo_signals(relax.SpinEchoTrain(56, 7.0), _T2_MS, levels[:, None] / 100)
     loop_s = bench.seconds(lambda: spijn_loop(dictionary, series[inside][part], group, 0.02), 1)
     what = f"jmr myelin, {large:,} voxels"
-    yield _speed_up(f"{what}: speed over SciPy", cost.seconds, loop_s * large / len(part), 10, "s")
+    yield _speed_up(f"{what}: speed over SciPy", cost.seconds, loop_s * large / len(part), 25, "s")
     yield Measurement(f"{what}: peak memory", cost.peak_gb, "GB", at_most=3)
     detail = f"{base.seconds:.1f} to {cost.seconds:.1f} s"
     yield Measurement(

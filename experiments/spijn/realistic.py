@@ -4,6 +4,7 @@ Nothing here is shared with the default's prior. A lobe is a Gauss-Hermite sum o
 are drawn on a finer grid and averaged into voxels, and each region draws its own relaxation times.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,6 +41,46 @@ SUBJECTS = {
 
 
 @dataclass(frozen=True)
+class Profile:
+    """Hann-windowed sinc pulses. The width is a ratio of the flip angles' half-maximum widths."""
+
+    refocusing_width: float
+    time_bandwidth: float
+    bloch: bool = False
+    """Whether the pulses turn spins by Bloch's equations, or by their spectra as in jmr's model."""
+
+    def signals(self, train: relax.SpinEchoTrain, t2_ms: np.ndarray, b1: np.ndarray) -> np.ndarray:
+        excite, refocus = (self._half_width(angle) for angle in (np.pi / 2, np.pi))
+        total = np.zeros(1)
+        for position in (np.arange(20) + 0.5) * 0.08:
+            excited = np.sin(self._flips(2 * excite * position, np.pi / 2 * b1))
+            flips = self._flips(2 * refocus * position / self.refocusing_width, np.pi * b1)
+            relative = np.abs(flips) / np.pi + 1e-4
+            # The even model excites by half the angle that it refocuses by, which is undone here.
+            weight = 0.16 * excited / np.sin(np.pi / 2 * relative)
+            total = total + weight[:, None] * spin_echo_signals(train, t2_ms, relative)
+        return total
+
+    def _half_width(self, angle: float) -> float:
+        positions = np.linspace(0, 1.5, 600)
+        return positions[np.argmax(self._flips(positions, angle) < angle / 2)]
+
+    def _flips(self, position: np.ndarray | float, nominal: np.ndarray | float) -> np.ndarray:
+        times = np.linspace(-0.5, 0.5, 101)
+        pulse = np.sinc(self.time_bandwidth * times) * np.hanning(len(times))
+        pulse, turns = pulse / pulse.sum(), 2 * np.pi * self.time_bandwidth * position
+        if not self.bloch:
+            return nominal * (np.cos(np.multiply.outer(turns, times)) @ pulse)
+        alpha, beta = 1 + 0j, 0j  # the Cayley-Klein parameters
+        for share in pulse:
+            half_turn, half_flip = np.exp(0.5j * turns * (times[1] - times[0])), nominal * share / 2
+            alpha, beta = alpha * half_turn, beta / half_turn
+            cosine, sine = np.cos(half_flip), np.sin(half_flip)
+            alpha, beta = cosine * alpha - sine * beta, sine * alpha + cosine * beta
+        return 2 * np.arctan2(np.abs(beta), np.abs(alpha))
+
+
+@dataclass(frozen=True)
 class Slice:
     """`fraction` is the myelin lobe's share of the water, and `regions` hold pure voxels."""
 
@@ -61,7 +102,11 @@ class Slice:
 
 
 def brain_slice(
-    seed: int, train: relax.SpinEchoTrain, subject: str = "adult", size: int = 80
+    seed: int,
+    train: relax.SpinEchoTrain,
+    subject: str = "adult",
+    size: int = 80,
+    profile: Profile | None = None,
 ) -> Slice:
     """Four kinds of white matter with mild lesions, cortex, deep nuclei, sulci and ventricles."""
     random, ranges = np.random.default_rng(seed), SUBJECTS[subject]
@@ -69,7 +114,7 @@ def brain_slice(
     x, y = np.meshgrid(*2 * [np.linspace(-1, 1, size)], indexing="ij")
     b1 = random.uniform(0.97, 1.08) - random.uniform(0.15, 0.3) * (x**2 + (y - 0.1) ** 2)
     b1 = np.maximum(b1, 0.6)
-    lobe = _lobe_signals(train)
+    lobe = _lobe_signals(train, profile)
 
     def texture(width_voxels: float) -> np.ndarray:
         field = ndimage.gaussian_filter(random.standard_normal((size, size)), width_voxels)
@@ -125,10 +170,14 @@ def _tissue_shares(random: np.random.Generator, size: int) -> dict[str, np.ndarr
     }
 
 
-def _lobe_signals(train: relax.SpinEchoTrain):  # noqa: ANN202
+def _lobe_signals(train: relax.SpinEchoTrain, profile: Profile | None) -> Callable[..., np.ndarray]:
     """A function from a lobe's centre, width and B1 to its echo train, by a table of decays."""
     log_t2, b1 = np.linspace(np.log(1.5), np.log(8000), 300), np.linspace(0.55, 1.15, 121)
-    table = spin_echo_signals(train, np.exp(log_t2)[:, None], b1)
+    if profile is None:
+        table = spin_echo_signals(train, np.exp(log_t2)[:, None], b1)
+    else:
+        log_t2, b1 = log_t2[::2], b1[::4]
+        table = profile.signals(train, np.exp(log_t2)[:, None], b1)
     decay = interpolate.RegularGridInterpolator((log_t2, b1), table)
 
     def lobe(centre_ms: np.ndarray, width: float, b1: np.ndarray) -> np.ndarray:

@@ -37,6 +37,10 @@ class ScanOptions(RunOptions):
 
     mask: Path | None = None
     """Voxels to fit. By default they are found in the scan."""
+    ignore_mask_origin: bool = False
+    """Use a mask of the scan's shape voxel for voxel, wherever its header places it."""
+    variable: str | None = None
+    """The scan's name in a MATLAB or NumPy file. By default, the array with the most axes."""
     regions: Path | None = None
     """Image that numbers regions from 1. Each map's statistics in each go to regions.tsv."""
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jmr import io, plot, scan
-from jmr.commands.declaration import HeadOptions
+from jmr.commands.declaration import HeadOptions, ScanOptions
 from jmr.errors import InputError, warn
 from jmr.plot.report import Section
 from jmr.scan.foreground import foreground
@@ -45,6 +45,11 @@ def require_foreground(image: io.Image, anatomy: np.ndarray) -> Bool[np.ndarray,
     return mask
 
 
+def given_mask(options: ScanOptions, grid: io.Grid) -> Bool[np.ndarray, "x y z"]:
+    assert options.mask is not None
+    return io.read_mask(options.mask, grid, ignore_origin=options.ignore_mask_origin)
+
+
 def choose_mask(
     image: io.Image, options: HeadOptions, volumes: Any, contrasts: Sequence[Any]
 ) -> ChosenMask:
@@ -57,7 +62,7 @@ def choose_mask(
     if options.mask is not None:
         if options.auto_mask != "auto":
             warn("'auto-mask' has no effect, since a mask is given.")
-        return ChosenMask(io.read_mask(options.mask, image.grid), "given", anatomy)
+        return ChosenMask(given_mask(options, image.grid), "given", anatomy)
     whole = ChosenMask(require_foreground(image, anatomy), "foreground", anatomy)
     if options.auto_mask == "foreground":
         return whole

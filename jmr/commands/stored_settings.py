@@ -10,6 +10,7 @@ from jmr.io.storage.results import published_path
 from jmr.settings.base import option_name
 
 _OF_ONE_RUN = ("output", "config", "force", "quiet")
+_SINCE_FORMAT_2 = ("ignore_mask_origin",)
 
 
 def format_settings(
@@ -26,6 +27,11 @@ def format_settings(
         option_name(field.name): stored(getattr(options, field.name))
         for field in fields(options)
         if field.name not in _OF_ONE_RUN
+        and not (
+            version == 1
+            and field.name in _SINCE_FORMAT_2
+            and getattr(options, field.name) == field.default
+        )
     }
     return format_config(values, version)
 

@@ -28,6 +28,20 @@ def curves_figure(
     return figure
 
 
+def fits_figure(
+    curves: Mapping[str, tuple[np.ndarray, np.ndarray, np.ndarray]], x_label: str, y_label: str
+) -> Figure:
+    """For each name: x, the measured values as dots, and the fitted ones as a line."""
+    figure = curves_figure(
+        {name: (x, fit) for name, (x, _, fit) in curves.items()}, x_label, y_label
+    )
+    axes = figure.axes[0]
+    for line, (x, measured, _) in zip(list(axes.lines), curves.values(), strict=True):
+        line.set(marker="", linewidth=1)
+        axes.plot(x, measured, ".", color=line.get_color(), markersize=4)
+    return figure
+
+
 def convergence_figure(history: Sequence[float], quantity: str) -> Figure:
     """The quantity that a solver watched, per iteration."""
     values = np.asarray(history)

@@ -18,9 +18,6 @@ RidgeChoice = Literal["chi2", "lcurve", "gcv"]
 B1Estimate = Literal["decays", "match", "nnls"]
 SpinEchoModel = Literal["epg", "epg-magnitude", "exponential"]
 
-TIME_BANDWIDTH = 3.0
-"""Of slice-selective pulses, unless stated. Scanners use about 2 to 4 for spin echoes."""
-
 _Time = Annotated[float, Bounds(at_least=0.1, at_most=1e5)]
 _Border = Annotated[float, NON_NEGATIVE]
 _B1 = Annotated[float, Bounds(at_least=0.2, at_most=1.8)]

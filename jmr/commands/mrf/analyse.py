@@ -14,7 +14,7 @@ from jmr.io.images.transmit import read_b1
 
 
 def analyse(inputs: list[Path], options: MrfOptions, run: Run) -> Outcome:
-    image = io.upright(io.read_series(inputs[0], keep_phase=True))
+    image = io.upright(io.read_series(inputs[0], keep_phase=True, variable=options.variable))
     grid, model = image.grid, _read_model(image.path, options)
     mask = run.select_voxels(grid, choose_mask(image, options, slice(None), [slice(None)]))
     b1 = None if options.b1 is None else read_b1(options.b1, grid, mask)

@@ -1,5 +1,6 @@
 """`jmr myelin`: read the inputs, and fit them."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from jmr import io, relax
@@ -9,10 +10,13 @@ from jmr.commands.myelin.report import myelin_outcome
 from jmr.commands.outcome import Outcome
 from jmr.commands.run import Run
 from jmr.io.images.transmit import read_b1
+from jmr.scan import Check
 
 
 def analyse(inputs: list[Path], options: MyelinOptions, run: Run) -> Outcome:
-    echoes = io.read_echo_series(inputs, options.echo_spacing_ms, options.first_echo_ms)
+    echoes = io.read_echo_series(
+        inputs, options.echo_spacing_ms, options.first_echo_ms, variable=options.variable
+    )
     image = io.upright(echoes.image)
     grid, early = image.grid, slice(0, 4)
     # CSF can be dark in the early echoes, and is bright in the mean of all.
@@ -21,7 +25,12 @@ def analyse(inputs: list[Path], options: MyelinOptions, run: Run) -> Outcome:
     run.reserve(image, mask, bytes_per_value=24, bytes_per_voxel=1500 + 3 * spectra)
     b1 = None if options.b1 is None else read_b1(options.b1, grid, mask)
     train = relax.SpinEchoTrain(
-        image.data.shape[3], echoes.spacing_ms, echoes.first_echo_ms, options.refocusing_deg
+        image.data.shape[3],
+        echoes.spacing_ms,
+        echoes.first_echo_ms,
+        options.refocusing_deg,
+        options.refocusing_width,
+        options.time_bandwidth,
     )
     with run.solving(image.path):
         fit = relax.fit_myelin(
@@ -35,4 +44,28 @@ def analyse(inputs: list[Path], options: MyelinOptions, run: Run) -> Outcome:
             progress=run.progress,
         )
 
+    fit = replace(fit, checks=_sequence_checks(echoes, options) + fit.checks)
     return myelin_outcome(fit, grid, echoes.spacing_ms, options)
+
+
+def _sequence_checks(echoes: io.EchoSeries, options: MyelinOptions) -> tuple[Check, ...]:
+    """What the sidecar says of the sequence, against what the model assumes."""
+    checks = []
+    if (gradient := echoes.gradient_echoes) is not None:
+        finding = f"By its sidecar the scan is {'a' if gradient else 'no'} gradient-echo scan."
+        advice = (
+            "Such echoes decay by T2* and beat against each other, so the fraction is not that of "
+            "myelin water. Give a multi-echo spin-echo scan."
+        )
+        checks.append(Check.of("spin_echoes", not gradient, None, finding, advice))
+    if echoes.slice_selective:
+        modelled = options.refocusing_width is not None
+        finding = f"The scan is 2-D, and the model has {'its' if modelled else 'no'} slice profile."
+        advice = (
+            "The fraction can read far too low. Give --refocusing-width, which is about 1 to 3 and "
+            "depends on the sequence."
+        )
+        checks.append(
+            Check.of("slice_profile", modelled, options.refocusing_width, finding, advice)
+        )
+    return tuple(checks)

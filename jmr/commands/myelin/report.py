@@ -1,12 +1,22 @@
 """The maps, tables, figures and words that `jmr myelin` writes."""
 
+from matplotlib.figure import Figure
+
 from jmr import io, plot, relax
 from jmr.commands.components import component_section, component_table, describe
 from jmr.commands.myelin.options import MyelinOptions
 from jmr.commands.outcome import Outcome
 from jmr.io.files import format_tsv
+from jmr.plot.curves import fits_figure
 from jmr.plot.report import Section
 from jmr.scan.voxels import unmask
+
+_ABOUT_DECAYS = "Dots are measured echoes, and lines their fits."
+_LOBES = (
+    "Each train was denoised along the principal axes of its neighbourhood, under a Gaussian "
+    "window of two voxels, and freed of Rician bias. Fractions are posterior means under a fixed "
+    "prior of spectra with log-normal lobes, in which a lobe counts where its centre lies."
+)
 
 
 def myelin_outcome(
@@ -36,6 +46,7 @@ def myelin_outcome(
     if options.spectrum:
         maps["spectrum"] = unmask(fit.spectra.astype("f4").toarray(), fit.mask)
         files["spectrum.tsv"] = format_tsv({"t2_ms": fit.t2_ms})
+    method = _LOBES if options.method == "lobes" else describe(options, fit.sparsity)
     return Outcome(
         title="Myelin water",
         grid=grid,
@@ -48,25 +59,47 @@ def myelin_outcome(
             "components": len(fit.component_t2_ms),
             "sparsity": fit.sparsity,
             "echo_spacing_ms": spacing_ms,
-        },
+            "method": options.method,
+        }
+        | ({} if fit.time_bandwidth is None else {"time_bandwidth": fit.time_bandwidth}),
         sections=[
             Section("Maps", figure=plot.map_figure(layers, grid.affine)),
+            Section("Typical voxels", _ABOUT_DECAYS, _decays_figure(fit)),
             component_section(fit.components, table, grid),
         ],
-        methods=f"{_describe_model(options)} {describe(options, fit.sparsity)}",
+        methods=f"{_describe_model(options, fit)} {method}",
         checks=fit.checks,
         convergence=fit,
         monitored="relative change of the weights",
     )
 
 
-def _describe_model(options: MyelinOptions) -> str:
+def _decays_figure(fit: relax.MyelinFit) -> Figure:
+    curves = {
+        f"MWF {100 * fit.myelin_fraction[own.voxel]:.1f} %": (
+            own.times_ms,
+            own.measured,
+            own.fitted,
+        )
+        for own in fit.examples
+    }
+    return fits_figure(curves, "echo time (ms)", "signal")
+
+
+def _describe_model(options: MyelinOptions, fit: relax.MyelinFit) -> str:
     model = "exponentials" if options.model == "exponential" else "extended phase graphs"
     b1 = "measured" if options.b1 else f"estimated and smoothed over {options.b1_smoothing_mm:g} mm"
     (shortest, longest), (low, high) = options.t2_range_ms, options.windows_ms["myelin water"]
+    if options.method != "lobes":
+        model += f" for {options.t2_count} values of T2 from {shortest:g} to {longest:g} ms"
+    if options.refocusing_width is not None:
+        model += (
+            f", summed over the slice profile of Hann-windowed sinc pulses with a time-bandwidth "
+            f"product of {fit.time_bandwidth:.2g} and a refocused slab of "
+            f"{options.refocusing_width:g} slices"
+        )
     return (
-        f"Echo trains were modelled by {model} for {options.t2_count} values of T2 from "
-        f"{shortest:g} to {longest:g} ms. "
+        f"Echo trains were modelled by {model}. "
         + f"B1 was {b1}. " * (options.model != "exponential")
         + f"Myelin water is the magnetisation with T2 from {low:g} to {high:g} ms."
     )

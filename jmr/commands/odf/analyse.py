@@ -13,7 +13,7 @@ from jmr.settings.odf import LARGEST_UNWEIGHTED_B
 
 
 def analyse(inputs: list[Path], options: OdfOptions, run: Run) -> Outcome:
-    image = io.read_series(inputs[0], fewest_volumes=6)
+    image = io.read_series(inputs[0], fewest_volumes=6, variable=options.variable)
     table = io.read_gradients(
         image, options.bval, options.bvec, options.grad, vector_lengths=options.vector_lengths
     )

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from jmr import io, perfusion
-from jmr.commands.masks import ChosenMask, mean_volume
+from jmr.commands.masks import ChosenMask, given_mask, mean_volume
 from jmr.commands.outcome import Outcome
 from jmr.commands.perfusion import report
 from jmr.commands.perfusion.options import PerfusionOptions
@@ -16,12 +16,13 @@ from jmr.io.acquisition.timing import select_frames
 
 
 def analyse(inputs: list[Path], options: PerfusionOptions, run: Run) -> Outcome:
-    image = io.upright(io.read_series(inputs[0]))
+    image = io.upright(io.read_series(inputs[0], variable=options.variable))
     grid, frames = image.grid, select_frames(options.frames, image.data.shape[3], fewest=2)
     if options.signal is None:
         raise InputError(f"Say what {image.path} holds, with --signal dsc, ct or concentration.")
     frame_time_s = io.read_frame_time_s(image, options.tr_s)
-    mask, lesion = (path and io.read_mask(path, grid) for path in (options.mask, options.lesion))
+    mask = options.mask and given_mask(options, grid)
+    lesion = options.lesion and io.read_mask(options.lesion, grid)
     artery = options.aif and read_curve(options.aif, image)[frames]
 
     outcome = Outcome(

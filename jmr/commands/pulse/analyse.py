@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from jmr import io, pulse
-from jmr.commands.masks import ChosenMask, mean_volume, require_foreground
+from jmr.commands.masks import ChosenMask, given_mask, mean_volume, require_foreground
 from jmr.commands.outcome import Outcome
 from jmr.commands.pulse.options import PulseOptions
 from jmr.commands.pulse.report import pulse_outcome
@@ -24,7 +24,7 @@ _BYTES_PER_VALUE = {"mrai": 120, "centred": 50}
 
 def analyse(inputs: list[Path], options: PulseOptions, run: Run) -> Outcome:
     method = _method(options)
-    image = io.read_series(inputs[0])
+    image = io.read_series(inputs[0], variable=options.variable)
     frames = select_frames(options.frames, image.data.shape[3], fewest=2)
     frame_time_s = io.read_frame_time_s(image, options.tr_s)
     timing = io.read_slice_timing(image, frame_time_s, options.slice_order, options.multiband)
@@ -68,7 +68,7 @@ def _method(options: PulseOptions) -> str:
 def _mask(method: str, options: PulseOptions, image: Image, frames: slice) -> ChosenMask:
     anatomy = mean_volume(image, frames)
     if options.mask is not None:
-        return ChosenMask(io.read_mask(options.mask, image.grid), "given", anatomy)
+        return ChosenMask(given_mask(options, image.grid), "given", anatomy)
     if method in ("centred", "gated"):  # these find the vessels by their change, however dark
         return ChosenMask(np.ones(image.grid.shape, bool), "whole", anatomy)
     # A wave's dark nodes must not cut its vessel.

@@ -2,17 +2,21 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Float
 
-from jmr.errors import InputError
-from jmr.io.acquisition.sidecars import read_sidecar
+from jmr.errors import InputError, warn
+from jmr.io.acquisition.echo_times import echo_timing
+from jmr.io.acquisition.sidecars import Sidecar, read_sidecar
+from jmr.io.bids import stem
+from jmr.io.images.arrays import ARRAY_SUFFIXES
+from jmr.io.images.philips import PHILIPS_SUFFIXES, read_philips_echoes
 from jmr.io.images.volumes import Image, data_on_grid, magnitude, read_image
 
-_PLAUSIBLE_SPACING_MS = (0.5, 200.0)
+_NO_MAGNITUDE_TYPES = {"P", "PHASE", "R", "REAL", "I", "IMAGINARY"}
+_NO_MAGNITUDE_NAME = re.compile(r"_part-(phase|real|imag)_|_(ph|real|imaginary)$")
 
 
 @dataclass(frozen=True)
@@ -22,77 +26,87 @@ class EchoSeries:
     image: Image
     first_echo_ms: float
     spacing_ms: float
+    gradient_echoes: bool | None = None
+    """Whether the sidecar names gradient echoes alone. None if it names no sequence."""
+    slice_selective: bool | None = None
+    """Whether it says that the scan is 2-D. None if it does not say."""
 
 
 def read_echo_series(
-    paths: Sequence[str | Path], spacing_ms: float | None = None, first_echo_ms: float | None = None
+    paths: Sequence[str | Path],
+    spacing_ms: float | None = None,
+    first_echo_ms: float | None = None,
+    *,
+    variable: str | None = None,
 ) -> EchoSeries:
     """Read and order the echoes. Given times win over the sidecars' `EchoTime`.
 
-    Without `EchoTime`, the first echo comes after one spacing.
+    Without `EchoTime`, the first echo comes after one spacing. Phase images and derived maps among
+    the files are left out. `variable` names the array in a MATLAB or NumPy file.
     """
-    images = [magnitude(read_image(path)) for path in paths]
-    name = str(paths[0]) + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
+    needs_sidecar = spacing_ms is None or len(paths) > 1
+    files = _only_echoes([_read_file(Path(path), variable, needs_sidecar) for path in paths])
+    images, sidecars = [image for image, _ in files], [sidecar for _, sidecar in files]
+    if len(images) == 1:
+        images = [_as_one_slice(images[0])]
+    name = str(images[0].path) + (f" and {len(images) - 1} more" if len(images) > 1 else "")
     grid = images[0].grid
     volumes = [data_on_grid(image, grid) for image in images]
     data = volumes[0] if len(images) == 1 else np.concatenate(volumes, axis=3)
     if data.shape[3] < 2:
         raise InputError(f"{name} holds one volume. Give a 4-D series, or one file per echo.")
-    # With one file and a given spacing, the sidecar has nothing left to say.
-    times_ms = None if len(images) == 1 and spacing_ms is not None else _echo_times_ms(images)
-    if times_ms is not None and (np.diff(times_ms) < 0).any():
-        data, times_ms = data[..., np.argsort(times_ms)], np.sort(times_ms)
-    if times_ms is not None and (np.diff(times_ms) == 0).any():
-        raise InputError(f"Two echoes of {name} have the same EchoTime. Give each echo once.")
-    if spacing_ms is None:
-        if times_ms is None:
-            raise InputError(
-                f"{name} has no EchoTime for each echo in a sidecar. "
-                "Give the time between echoes in milliseconds with --echo-spacing."
-            )
-        spacing_ms = _even_spacing_ms(times_ms, name)
-        first_echo_ms = first_echo_ms or float(times_ms[0])
-    elif times_ms is None and len(images) > 1:
-        _require_numeric_order(images)
-    first_echo_ms = first_echo_ms or spacing_ms
-    for what, time_ms in (("echo spacing", spacing_ms), ("first echo time", first_echo_ms)):
-        if not _PLAUSIBLE_SPACING_MS[0] <= time_ms <= _PLAUSIBLE_SPACING_MS[1]:
-            raise InputError(
-                f"The {what} of {name} comes to {time_ms:g} ms, which suggests a wrong unit. "
-                "EchoTime is in seconds; --echo-spacing and --first-echo are in milliseconds."
-            )
-    return EchoSeries(Image(images[0].path, data, grid), first_echo_ms, spacing_ms)
+    timing = echo_timing(images, sidecars, name, spacing_ms, first_echo_ms)
+    sequence, kind = (sidecars[0].words(key) for key in ("ScanningSequence", "MRAcquisitionType"))
+    return EchoSeries(
+        Image(images[0].path, data if timing.order is None else data[..., timing.order], grid),
+        timing.first_echo_ms,
+        timing.spacing_ms,
+        gradient_echoes="GR" in sequence and "SE" not in sequence if sequence else None,
+        slice_selective="2D" in kind if kind else None,
+    )
 
 
-def _echo_times_ms(images: list[Image]) -> Float[np.ndarray, " echo"] | None:
-    listed = [read_sidecar(image.path).numbers("EchoTime") for image in images]
-    if all(times is None for times in listed):
-        return None
-    for image, times in zip(images, listed, strict=True):
-        if (count := 0 if times is None else len(times)) != image.data.shape[3]:
-            raise InputError(
-                f"{image.path} holds {image.data.shape[3]} echoes, but its sidecar has {count} "
-                "values of EchoTime. List one per echo, or give one 4-D file and --echo-spacing."
-            )
-    return 1000 * np.concatenate([times for times in listed if times is not None])
+def _read_file(path: Path, variable: str | None, needs_sidecar: bool) -> tuple[Image, Sidecar]:
+    if path.suffix.lower() in PHILIPS_SUFFIXES and variable is None:
+        image, fields = read_philips_echoes(path)
+        return image, Sidecar(str(path), fields)
+    image = magnitude(read_image(path, variable=variable))
+    try:
+        return image, read_sidecar(path)
+    except InputError as error:
+        if needs_sidecar:
+            raise
+        warn(f"{error} It was not used.")
+        return image, Sidecar(None, {})
 
 
-def _even_spacing_ms(times_ms: Float[np.ndarray, " echo"], name: str) -> float:
-    gaps_ms = np.diff(times_ms)
-    if np.ptp(gaps_ms) > 0.05 * gaps_ms.mean():
-        raise InputError(
-            f"The echoes of {name} are {gaps_ms.min():g} to {gaps_ms.max():g} ms apart, but a "
-            "CPMG train is evenly spaced. Check for a missing echo or a wrong EchoTime."
-        )
-    return round(float(gaps_ms.mean()), 9)
+def _only_echoes(files: list[tuple[Image, Sidecar]]) -> list[tuple[Image, Sidecar]]:
+    """A converter writes all that the scanner made into one folder, which a wildcard then takes.
+
+    A kind of image is left out only beside a better kind: all echoes may be real, or filtered.
+    """
+
+    def rank(image: Image, sidecar: Sidecar) -> tuple[bool, bool]:
+        kinds = sidecar.words("ImageType")
+        is_part = _NO_MAGNITUDE_TYPES & kinds or _NO_MAGNITUDE_NAME.search(stem(image.path))
+        return bool(is_part), bool(kinds & {"DERIVED", "MAP"})
+
+    ranks = [rank(*file) for file in files]
+    kept = [file for file, own in zip(files, ranks, strict=True) if own == min(ranks)]
+    if kept[0][1].words("ImageType") & {"P", "PHASE"}:
+        raise InputError(f"{kept[0][0].path} is a phase image. Give the magnitudes.")
+    if others := [
+        image.path for (image, _), own in zip(files, ranks, strict=True) if own != min(ranks)
+    ]:
+        more = f" and {len(others) - 1} more" * (len(others) > 1)
+        warn(f"Phase images and derived maps are no echoes. Left out: {others[0]}{more}.")
+    return kept
 
 
-def _require_numeric_order(images: list[Image]) -> None:
-    """A shell lists echo-10 before echo-2, and without EchoTime nothing else would show it."""
-    numbers = [[int(n) for n in re.findall(r"\d+", str(image.path))] for image in images]
-    for image, number, previous in zip(images[1:], numbers[1:], numbers, strict=False):
-        if number < previous:
-            raise InputError(
-                f"{image.path} is out of numeric order, and no sidecar gives its EchoTime. "
-                "List the files from the first echo to the last, or add sidecars."
-            )
+def _as_one_slice(image: Image) -> Image:
+    """MATLAB drops the axis of a single slice, and a lone 3-D array can be nothing else."""
+    x, y, z, volumes = image.data.shape
+    if image.path.suffix.lower() not in ARRAY_SUFFIXES or volumes > 1 or z == 1:
+        return image
+    warn(f"The array in {image.path} has three axes. It was taken to be one slice of {z} echoes.")
+    return Image(image.path, image.data.swapaxes(2, 3), replace(image.grid, shape=(x, y, 1)))

@@ -1,6 +1,7 @@
 """BIDS sidecars."""
 
 import json
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -31,6 +32,10 @@ class Sidecar:
                 f"{key} in {self.path} is {json.dumps(value)[:60]}. Write numbers, without quotes."
             )
         return np.array(values, np.float64)
+
+    def words(self, key: str) -> set[str]:
+        """In capitals, of a field that converters write as a list or as one text."""
+        return set(re.findall(r"[A-Z0-9]+", str(self.fields.get(key) or "").upper()))
 
     def number(self, key: str) -> float | None:
         values = self.numbers(key)

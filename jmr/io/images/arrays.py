@@ -36,6 +36,24 @@ def read_arrays(path: str | Path, kind: str) -> dict[str, np.ndarray]:
     return {name: array for name, array in arrays.items() if array.dtype.kind in "biufc"}
 
 
+def choose_array(
+    arrays: dict[str, np.ndarray], path: Path, name: str | None, shape: tuple[int, ...] | None
+) -> np.ndarray:
+    """The image among a file's arrays: that of this name, else of this shape, else of most axes."""
+    found = ", ".join(f"{key} {array.shape}" for key, array in arrays.items()) or "no numbers"
+    if name is not None and name not in arrays:
+        raise InputError(f"{path} has no array '{name}'. It holds {found}. Check --variable.")
+    axes = {key: sum(length > 1 for length in array.shape) for key, array in arrays.items()}
+    named = [] if name is None else [name]
+    fitting = [key for key, array in arrays.items() if shape in (array.shape, (*array.shape, 1))]
+    chosen = named or fitting or [key for key in axes if axes[key] == max(axes.values()) > 1]
+    if len(chosen) > 1 and shape is None:
+        raise InputError(f"{path} holds {found}. Save one image, or name the scan with --variable.")
+    if len(chosen) != 1 or arrays[chosen[0]].ndim > 4 or not arrays[chosen[0]].size:
+        raise InputError(f"{path} holds {found}. Save one image, with the axes x, y, z and volume.")
+    return arrays[chosen[0]]
+
+
 def _read_npy(file: IO[bytes], path: Path, name: str) -> dict[str, np.ndarray]:
     """A structured array counts as one array per field."""
     formats = np.lib.format

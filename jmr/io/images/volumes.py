@@ -17,7 +17,7 @@ from nibabel.volumeutils import array_from_file
 
 from jmr.errors import InputError, warn
 from jmr.io.files import reading, require_file
-from jmr.io.images.arrays import ARRAY_SUFFIXES, read_arrays
+from jmr.io.images.arrays import ARRAY_SUFFIXES, choose_array, read_arrays
 from jmr.io.images.grid import Grid
 from jmr.io.limits import require_room
 
@@ -40,12 +40,17 @@ class Image:
     grid: Grid
 
 
-def read_image(path: str | Path) -> Image:
-    """Read NIfTI-1 or NIfTI-2, also as .hdr/.img, or an array in .npy, .npz or .mat."""
-    return _read_image(Path(path), np.float32)
+def read_image(path: str | Path, *, variable: str | None = None) -> Image:
+    """Read NIfTI-1 or NIfTI-2, also as .hdr/.img, or an array in .npy, .npz or .mat.
+
+    Of several arrays, that named `variable` is read, or else the one with the most axes.
+    """
+    return _read_image(Path(path), np.float32, variable)
 
 
-def _read_image(path: Path, real: type[np.floating]) -> Image:
+def _read_image(
+    path: Path, real: type[np.floating], variable: str | None = None, on: Grid | None = None
+) -> Image:
     if os.path.isdir(path) or path.suffix.lower() in (".dcm", ".ima"):  # noqa: PTH112, never raises
         folder = path if path.is_dir() else path.parent
         raise InputError(
@@ -53,7 +58,9 @@ def _read_image(path: Path, real: type[np.floating]) -> Image:
             f"dcm2niix -b y -z y -o . '{folder}'"
         )
     if path.suffix.lower() in ARRAY_SUFFIXES:
-        return _read_array_image(path, real)
+        return _read_array_image(path, real, variable, on)
+    if variable is not None:
+        raise InputError(f"{path} is no MATLAB or NumPy file. Leave out --variable.")
     require_file(path, "image")
     logging.getLogger("nibabel.global").setLevel(logging.CRITICAL)  # we report faults ourselves
     with reading(path, "NIfTI image"):
@@ -64,13 +71,12 @@ def _read_image(path: Path, real: type[np.floating]) -> Image:
         return Image(path, data, _read_grid(nifti, path, data.shape[:3]))
 
 
-def _read_array_image(path: Path, real: type[np.floating]) -> Image:
+def _read_array_image(
+    path: Path, real: type[np.floating], variable: str | None, on: Grid | None
+) -> Image:
     arrays = read_arrays(path, "image")
     affine = arrays.pop("affine", None)
-    images = {name: array for name, array in arrays.items() if sum(n > 1 for n in array.shape) > 1}
-    if len(images) != 1 or (data := next(iter(images.values()))).ndim > 4 or not data.size:
-        found = ", ".join(f"{name} {array.shape}" for name, array in arrays.items()) or "no numbers"
-        raise InputError(f"{path} holds {found}. Save one image, with the axes x, y, z and volume.")
+    data = choose_array(arrays, path, variable, None if on is None else (on.stored or on).shape)
     if not (placed := affine is not None):
         warn(f"{path} has no array 'affine'. Its voxels were taken to be 1 mm, along R, A and S.")
     affine = np.eye(4) if affine is None else _checked_affine(np.real(affine).astype(float), path)
@@ -137,9 +143,15 @@ def upright(image: Image) -> Image:
     return Image(image.path, data, Grid(data.shape[:3], affine, grid.header, grid.placed, grid))
 
 
-def read_series(path: str | Path, *, fewest_volumes: int = 2, keep_phase: bool = False) -> Image:
+def read_series(
+    path: str | Path,
+    *,
+    fewest_volumes: int = 2,
+    keep_phase: bool = False,
+    variable: str | None = None,
+) -> Image:
     """Read a 4-D image. A complex one becomes its magnitude, unless `keep_phase`."""
-    image = read_image(path)
+    image = read_image(path, variable=variable)
     if (volumes := image.data.shape[3]) < fewest_volumes:
         raise InputError(
             f"{path} holds {volumes} volume{'s' * (volumes > 1)}. "
@@ -164,14 +176,16 @@ def data_on_grid(image: Image, grid: Grid) -> np.ndarray:
         affine = image.grid.affine @ orientations.inv_ornt_aff(turn, image.grid.shape)
         if grid.coincides_with(Grid(data.shape[:3], affine)):
             return data
+    alike = image.grid.shape == (grid.stored or grid).shape
     raise InputError(
         f"{image.path} ({image.grid}) is not on the scan's grid ({grid}). Resample it to the scan."
+        + " A --mask that matches voxel for voxel needs only --ignore-mask-origin." * alike
     )
 
 
 def read_map(path: str | Path, grid: Grid) -> Float[np.ndarray, "x y z"]:
     """Read a single volume that belongs to a scan on `grid`."""
-    return _single_volume(read_image(path), grid)
+    return _single_volume(_read_image(Path(path), np.float32, on=grid), grid)
 
 
 def _single_volume(image: Image, grid: Grid) -> np.ndarray:
@@ -183,7 +197,7 @@ def _single_volume(image: Image, grid: Grid) -> np.ndarray:
 def read_labels(path: str | Path, grid: Grid) -> Int[np.ndarray, "x y z"]:
     """Read an image that numbers regions from 1. Zero and NaN are no region."""
     # Some atlases have numbers of nine digits, which float32 would merge.
-    values = _single_volume(_read_image(Path(path), np.float64), grid)
+    values = _single_volume(_read_image(Path(path), np.float64, on=grid), grid)
     values = np.where(np.isnan(values), 0, values)
     labels = np.rint(values.clip(0, 2.0**53))
     if not np.allclose(values, labels, rtol=0, atol=_LABEL_ROUNDING):
@@ -196,9 +210,19 @@ def read_labels(path: str | Path, grid: Grid) -> Int[np.ndarray, "x y z"]:
     return labels.astype(np.int64)
 
 
-def read_mask(path: str | Path, grid: Grid) -> Bool[np.ndarray, "x y z"]:
-    """Read a mask for a scan on `grid`. Voxels above zero are inside."""
-    values = read_map(path, grid)
+def read_mask(
+    path: str | Path, grid: Grid, *, ignore_origin: bool = False
+) -> Bool[np.ndarray, "x y z"]:
+    """Read a mask for a scan on `grid`. Voxels above zero are inside.
+
+    With `ignore_origin`, a mask of the scan's shape is used voxel for voxel, wherever it lies.
+    """
+    image, stored = _read_image(Path(path), np.float32, on=grid), grid.stored or grid
+    if ignore_origin and image.grid.shape == stored.shape:
+        if image.grid.placed and not np.allclose(image.grid.axes, stored.axes, atol=0.5):
+            warn(f"The axes of {path} run otherwise than the scan's. Check its outline.")
+        image = replace(image, grid=stored)
+    values = _single_volume(image, grid)
     mask = values > 0
     if not mask.any():
         raise InputError(f"The mask {path} is empty. Give one with voxels above zero.")

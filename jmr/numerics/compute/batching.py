@@ -32,6 +32,8 @@ def bucket(size: int, smallest: int = 8) -> int:
 
 
 def pad_to(array: np.ndarray, size: int, axis: int = 0, fill: float = 0) -> np.ndarray:
+    if array.shape[axis] == size:
+        return array
     widths = [(0, 0)] * array.ndim
     widths[axis] = (0, size - array.shape[axis])
     return np.pad(array, widths, constant_values=fill)

@@ -1,6 +1,6 @@
 """Myelin water from a multi-echo spin-echo scan."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -16,7 +16,7 @@ from jmr.relax.myelin import checks
 from jmr.relax.myelin.lobes.fit import fit_lobes
 from jmr.relax.myelin.pooled.fit import fit_pooled
 from jmr.relax.myelin.spectra import Decays, Spectra, fraction
-from jmr.relax.myelin.transmit import estimate_b1, smooth_b1
+from jmr.relax.myelin.transmit import estimate_b1, estimate_time_bandwidth, smooth_b1
 from jmr.relax.signals.spin_echo import SpinEchoTrain, spin_echo_signals
 from jmr.scan.checks import CheckedFit, announced
 from jmr.scan.residuals import residual_checks
@@ -61,6 +61,8 @@ class MyelinFit(CheckedFit):
     residual: Float[np.ndarray, "x y z"]
     """‖measured − fitted‖ / ‖measured‖."""
     sparsity: float | None
+    time_bandwidth: float | None = None
+    """Of the slice profile, as given or estimated."""
     examples: tuple[ExampleDecay, ...] = ()
     """Voxels with a low, a middling and a high myelin fraction."""
 
@@ -90,10 +92,15 @@ def fit_myelin(
     t2_ms = np.geomspace(*settings.t2_range_ms, settings.t2_count)
     myelin, ie = windows = _windows(t2_ms, settings)
 
-    def atoms_at(b1: np.ndarray, t2_ms: np.ndarray) -> np.ndarray:
+    coarse_ms = np.geomspace(1.5 * times_ms[0], 8 * times_ms[-1], 32)
+
+    def atoms_of(train: SpinEchoTrain, b1: np.ndarray, t2_ms: np.ndarray = coarse_ms) -> np.ndarray:
         trains = spin_echo_signals(train, t2_ms, b1[:, None], settings.t1_ms, settings.model)
         return trains[..., echoes]
 
+    if train.refocusing_width is not None and train.time_bandwidth is None:
+        progress("Estimating the slice profile", 0, 1)
+        train = replace(train, time_bandwidth=estimate_time_bandwidth(signals, atoms_of, train))
     b1_checks = []
     if settings.model == "exponential":
         voxel_b1 = np.ones(len(signals))
@@ -101,10 +108,9 @@ def fit_myelin(
         voxel_b1 = b1[mask]
     else:
         progress("Estimating B1", 0, 1)
-        coarse_ms = np.geomspace(1.5 * times_ms[0], 8 * times_ms[-1], 32)
         grid_ms = t2_ms if settings.b1_estimate == "match" else coarse_ms
         voxel_b1 = estimate_b1(
-            signals, lambda b1: atoms_at(b1, grid_ms), train, settings.b1_estimate
+            signals, lambda b1: atoms_of(train, b1, grid_ms), train, settings.b1_estimate
         )
         if settings.b1_smoothing_mm:
             voxel_b1 = smooth_b1(voxel_b1, signals, mask, train, settings.b1_smoothing_mm / size_mm)
@@ -115,7 +121,7 @@ def fit_myelin(
         mask=mask,
         voxel_size_mm=size_mm,
         level=level,
-        dictionary=lambda t2_ms: atoms_at(_B1_STEP * levels, t2_ms),
+        dictionary=lambda t2_ms: atoms_of(train, _B1_STEP * levels, t2_ms),
     )
     if settings.method == "lobes":
         fit = fit_lobes(decays, t2_ms, windows, settings, progress)
@@ -148,6 +154,9 @@ def fit_myelin(
         t2_ms=t2_ms,
         residual=unmask(_relative_residual(decays, fit), mask),
         sparsity=fit.sparsity,
+        time_bandwidth=None
+        if train.time_bandwidth is None
+        else float(np.asarray(train.time_bandwidth)),
         examples=tuple(examples),
         checks=announced(
             checks.echo_check(measured, fitted, echoes + 1),

@@ -1,6 +1,7 @@
-"""The transmit field B1, from the stimulated echoes that it causes."""
+"""The transmit field B1 and the slice profile, from the stimulated echoes that they cause."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,8 @@ LOWEST_B1 = 0.45
 _HIGHEST_B1 = 1.4
 _TRIALS = 45
 _NNLS_TRIALS = 8
+_TIME_BANDWIDTHS = np.geomspace(2, 8, 7).tolist()  # below 2, the profile hardly changes its shape
+_PROFILE_SAMPLE = 4096
 _DECAYS = 5  # the shapes of decay that tissue is allowed, whatever its components
 
 AtomsAt = Callable[[Float[np.ndarray, " b1"]], Float[np.ndarray, "b1 atom echo"]]
@@ -48,10 +51,31 @@ def estimate_b1(
     atoms = atoms_at(trials)
     if how == "match":
         return trials[match_atoms(signals, atoms.reshape(-1, atoms.shape[-1]))[0] // atoms.shape[1]]
-    decays = np.linalg.svd(atoms, full_matrices=False)[2][:, : min(_DECAYS, signals.shape[1] // 2)]
+    decays = _principal_decays(atoms)
     with widest_float():
         position = map_blocks(lambda block: _best_position(decays, block), signals)
     return np.interp(position, np.arange(_TRIALS), trials)
+
+
+def estimate_time_bandwidth(
+    signals: Float[np.ndarray, "voxel echo"],
+    atoms_of: Callable[[SpinEchoTrain, np.ndarray], np.ndarray],
+    train: SpinEchoTrain,
+) -> float:
+    """The sharpness of the slice under which sums of decays fit best, each at its own B1."""
+    sample = signals[:: len(signals) // _PROFILE_SAMPLE + 1].astype(np.float64)
+    misfits = []
+    for sharpness in _TIME_BANDWIDTHS:
+        trial = replace(train, time_bandwidth=sharpness)
+        atoms = atoms_of(trial, np.linspace(LOWEST_B1, _highest_b1(trial), _TRIALS))
+        explained = np.square(_principal_decays(atoms) @ sample.T).sum(axis=1).max(axis=0)
+        misfits.append(np.log(np.square(sample).sum(axis=1) - explained + 1e-12).mean())
+    fine = np.geomspace(_TIME_BANDWIDTHS[0], _TIME_BANDWIDTHS[-1], 200)
+    return float(fine[CubicSpline(np.log(_TIME_BANDWIDTHS), misfits)(np.log(fine)).argmin()])
+
+
+def _principal_decays(atoms: Float[np.ndarray, "b1 atom echo"]) -> Float[np.ndarray, "b1 _ echo"]:
+    return np.linalg.svd(atoms, full_matrices=False)[2][:, : min(_DECAYS, atoms.shape[2] // 2)]
 
 
 def _highest_b1(train: SpinEchoTrain) -> float:

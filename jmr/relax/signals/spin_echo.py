@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Array, Float, ScalarLike
 
 from jmr.numerics.compute.batching import map_blocks, widest_float
-from jmr.relax.signals.slice_profile import flip_angles, slice_positions
-from jmr.settings.relax import TIME_BANDWIDTH, SpinEchoModel
+from jmr.relax.signals.slice_profile import USUAL_TIME_BANDWIDTH, relative_flips, slice_positions
+from jmr.settings.relax import SpinEchoModel
 
 
 class SpinEchoTrain(eqx.Module):
@@ -20,8 +20,9 @@ class SpinEchoTrain(eqx.Module):
     refocusing_deg: ScalarLike = 180.0
     refocusing_width: ScalarLike | None = None
     """For a 2-D scan: the refocused slab over the excited slice. None if the pulses act evenly."""
-    time_bandwidth: ScalarLike = TIME_BANDWIDTH
-    """That product of the slice-selective pulses. A higher one has sharper edges."""
+    time_bandwidth: ScalarLike | None = None
+    """That product of its pulses; a higher one has sharper edges. If None, a fit estimates it, and
+    a simulation takes 3."""
 
     @property
     def echo_times_ms(self) -> Float[Array, " echo"]:
@@ -57,11 +58,10 @@ def pulse_profile(
     refocusing = jnp.deg2rad(jnp.asarray(train.refocusing_deg) * b1)
     if train.refocusing_width is None:
         return jnp.sin(excitation)[None], refocusing[None]
-    positions, step = slice_positions(train.time_bandwidth)
-    excited = step * jnp.sin(flip_angles(positions, excitation, train.time_bandwidth))
-    return excited, flip_angles(
-        positions / train.refocusing_width, refocusing, train.time_bandwidth
-    )
+    product = USUAL_TIME_BANDWIDTH if train.time_bandwidth is None else train.time_bandwidth
+    positions, step = slice_positions(product)
+    excited = step * jnp.sin(excitation * relative_flips(positions, product))
+    return excited, refocusing * relative_flips(positions / train.refocusing_width, product)
 
 
 def _phase_graph(

@@ -28,7 +28,7 @@ from jmr.settings.relax import MyelinSettings
 _INFORMATIVE_FEATURES = 6  # in the others, spectra differ by under a thousandth of the signal
 _FEATURES = 14  # those beyond the informative ones measure the model's error
 _BIAS_ROUNDS = 3
-_BLOCK = 256
+_BLOCK, _CHUNK = 4096, 256  # voxels in a call, and in a step that stays in the cache
 
 # What a denoised shape is taken to be wrong by, as a sum of variances.
 _MEAN_NOISE_WEIGHT = 0.75
@@ -79,7 +79,7 @@ def fit_lobes(
     basis = single(frame.basis[:, :used])
     rounds = _BIAS_ROUNDS if _are_magnitudes(decays.signals, variance) else 0
     estimate = map_blocks(
-        lambda own, *near: _estimate(classes, basis, own, Neighbourhoods(*near), rounds),
+        lambda own, *near: _estimate_block(classes, basis, own, Neighbourhoods(*near), rounds),
         *(shapes, *around),
         block=_BLOCK,
     )
@@ -115,6 +115,14 @@ def _are_magnitudes(signals: np.ndarray, variance: np.ndarray) -> bool:
 
 
 @jax.jit
+def _estimate_block(
+    classes: prior.Classes, basis: Array, shapes: Array, around: Neighbourhoods, bias_rounds: Array
+) -> _Estimate:
+    chunks = jax.tree.map(lambda rows: rows.reshape(-1, _CHUNK, *rows.shape[1:]), (shapes, around))
+    found = jax.lax.map(lambda chunk: _estimate(classes, basis, *chunk, bias_rounds), chunks)
+    return jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:]), found)
+
+
 def _estimate(
     classes: prior.Classes,
     basis: Float[Array, "echo feature"],
