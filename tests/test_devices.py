@@ -60,7 +60,7 @@ def test_several_devices_and_two_processes_give_what_one_device_does(tmp_path_fa
 
 def relax_fits():
     scan = relax.myelin_phantom(size=16, train=relax.SpinEchoTrain(12, 10.0))
-    for method in ("pooled", "regnnls", "bayesian", "reweighted-nnls-2"):
+    for method in ("lobes", "pooled", "regnnls", "bayesian", "reweighted-nnls-2"):
         relax.fit_myelin(
             scan.series,
             scan.train,
@@ -114,6 +114,7 @@ JITTED = type(jax.jit(abs))
             relax_fits,
             {
                 "lawson_hanson",
+                "_estimate_block",
                 "_fit",
                 "_ridge_passes",
                 "_maximise_likelihood",
@@ -154,7 +155,9 @@ def test_every_compiled_step_lowers_for_cuda_and_without_float64_for_tpu(fits, s
     assert steps <= lowered
 
 
-@pytest.mark.parametrize(("method", "limit"), [("pooled", 0.018), ("regnnls", 0.042)])
+@pytest.mark.parametrize(
+    ("method", "limit"), [("lobes", 0.018), ("pooled", 0.018), ("regnnls", 0.042)]
+)
 def test_myelin_is_as_accurate_without_float64(method, limit, monkeypatch):
     monkeypatch.setattr(batching, "has_float64", lambda: False)
     scan = relax.myelin_phantom(size=64, seed=13)

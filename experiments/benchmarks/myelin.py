@@ -116,7 +116,7 @@ def measured_slice(bench: Bench) -> Iterator[Measurement]:
 
     difference = 100 * (fit.myelin_fraction - peer.myelin_fraction)
     total, weight = (ndimage.gaussian_filter(1.0 * v, (2, 2, 0))[mask] for v in (difference, mask))
-    near = 100 * np.mean(np.abs(total / weight) <= 3)
+    near = 100 * float(np.mean(np.abs(total / weight) <= 3))
     yield Measurement("smoothed brain within 3 points of regnnls", near, "%", at_least=95)
 
 

@@ -10,6 +10,7 @@ from jmr import io, plot, relax
 
 _VARIANTS: dict[str, dict[str, Any]] = {
     "default": {},
+    "pooled": {"method": "pooled"},
     "spijn": {"method": "spijn"},
     "regnnls": {"method": "regnnls"},
     "nnls": {"method": "nnls"},

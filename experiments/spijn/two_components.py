@@ -27,10 +27,23 @@ def _tissues(scan: Simulation) -> list[np.ndarray]:
     return [(scan.t2_ms < 125) & ~(scan.t1_ms >= 650), (scan.t2_ms >= 125) & ~(scan.t1_ms < 650)]
 
 
+def _most_components(method: str, sequence: str) -> int:
+    """The thesis allows its pursuits 7 atoms, which is more than its NNLS takes: under 6.
+
+    Our train resolves more, and NNLS takes 8 or 9 in a voxel and more over all. A limit below that
+    cuts a pursuit short among its first, far-off atoms, so ours leave the same room.
+    """
+    if method == "bayesian":
+        return 4 if sequence == "T2" else 5
+    if sequence == "T2":
+        return 8
+    return 20 if method == "jrnnomp" else 12
+
+
 def table(*, seed: int, sequence: str, snr: float, methods: list[str], stride: int = 1) -> Findings:
     scan, rows = _simulate(sequence, np.full(25, 0.5), snr, seed, stride), []
     for method in methods:
-        components = {"bayesian": 4 if sequence == "T2" else 5}.get(method, 8)
+        components = _most_components(method, sequence)
         weights = np.abs(scan.decompose(method=method, max_components=components).weights)
         row: dict = {"method": method}
         published = _PUBLISHED[sequence].get(f"{snr:g}", {}).get(method, [None] * 4)
@@ -51,7 +64,8 @@ def ramp(*, seed: int, sequence: str, snr: float, stride: int = 1) -> Findings:
     scan, rows = _simulate(sequence, first.ravel(), snr, seed, stride), []
     curves = {"truth": (np.arange(17), first[:, 0])}
     for name, settings in {
-        "spijn": {"method": "spijn"},
+        "spijn, the thesis's λ = 0.25": {"method": "spijn", "sparsity": 0.25},
+        "spijn, λ from the data": {"method": "spijn"},
         "jrnnomp, two segments": {"method": "jrnnomp", "segments": 2, "max_components": 8},
     }.items():
         fit = scan.decompose(**settings)

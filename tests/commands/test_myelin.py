@@ -1,11 +1,15 @@
+import json
+
 import nibabel as nib
 import numpy as np
+import pytest
 
 
 def test_myelin_shows_white_matter(run, scans):
     folder = scans / "relax/brain_mese56"
     result = run("myelin", folder / "mese.nii.gz", "--mask", folder / "mask.nii.gz")
     mwf, mask = result["MWFmap"][..., 0], result["mask"][..., 0] > 0
+    assert (result.record["verdict"], result.record["warnings"]) == ("good", [])
     assert 4 < mwf[mask].mean() < 12
     splenium, caudate = mwf[110:118, 52:60], mwf[72:78, 62:66]
     assert splenium.mean() > caudate.mean() + 5
@@ -21,23 +25,20 @@ def test_plain_exponentials_agree_with_qmrlab_on_the_cord(run, scans):
     assert np.corrcoef(result["MWFmap"][mask], theirs[mask])[0, 1] >= 0.98
 
 
-def test_dropped_echoes_a_given_b1_and_the_spectrum(run, phantom_folder, tmp_path):
+@pytest.mark.parametrize(("method", "most_error"), [("pooled", 1.8), ("lobes", 2.5)])
+def test_dropped_echoes_a_given_b1_and_the_spectrum(
+    method, most_error, run, phantom_folder, tmp_path
+):
     folder = phantom_folder("myelin")
     image = nib.load(folder / "mese.nii.gz")
     spoilt = image.get_fdata()
     spoilt[..., [1, 20]] = np.nan
     nib.save(nib.Nifti1Image(spoilt, image.affine), tmp_path / "spoilt.nii")
-    options = (
-        "--echo-spacing",
-        8,
-        "--mask",
-        folder / "mask.nii.gz",
-        "--b1",
-        folder / "truth_TB1map.nii.gz",
-    )
+    options = ("--method", method, "--echo-spacing", 8, "--mask", folder / "mask.nii.gz")
+    options += ("--b1", folder / "truth_TB1map.nii.gz")
     result = run("myelin", tmp_path / "spoilt.nii", *options, "--spectrum", "--drop-echoes", 2, 21)
     mask, truth = result["mask"] > 0, nib.load(folder / "truth_MWFmap.nii.gz").get_fdata()
-    assert np.sqrt(np.square(result["MWFmap"] - truth)[mask].mean()) < 1.8
+    assert np.sqrt(np.square(result["MWFmap"] - truth)[mask].mean()) < most_error
     short, spectra = (
         np.loadtxt(result.folder / "spectrum.tsv", skiprows=1) <= 40,
         result["spectrum"][mask],
@@ -46,3 +47,19 @@ def test_dropped_echoes_a_given_b1_and_the_spectrum(run, phantom_folder, tmp_pat
         100 * spectra @ short / spectra.sum(axis=1), result["MWFmap"][mask], atol=1e-3
     )
     assert 0.06 < np.median(result["T2map_ie"][mask]) < 0.09
+
+
+@pytest.mark.parametrize(
+    ("fields", "check"),
+    [({"ScanningSequence": "GR"}, "spin_echoes"), ({"MRAcquisitionType": "2D"}, "slice_profile")],
+)
+def test_a_sequence_that_the_model_lacks_is_doubted(run, phantom_folder, tmp_path, fields, check):
+    (tmp_path / "mese.nii.gz").symlink_to(phantom_folder("myelin") / "mese.nii.gz")
+    (tmp_path / "mese.json").write_text(json.dumps(fields))
+    record = run("myelin", tmp_path / "mese.nii.gz", "--echo-spacing", 8).record
+    assert [own["name"] for own in record["checks"] if not own["passed"]] == [check]
+
+
+def test_the_measured_cord_is_outside_the_defaults_prior(run, scans):
+    record = run("myelin", scans / "relax/cord_mese32/mese.nii.gz").record
+    assert "--method regnnls" in record["warnings"][0]

@@ -118,7 +118,8 @@ def test_a_stored_checkpoint_is_found_and_carried_on(stored, monkeypatch):
     monkeypatch.chdir(stored)
     words = ["perfusion", "--config", "perfusion/settings.toml", "-o", "resumed", "--quiet"]
     assert main(words) == 0
-    assert "carried on" in json.loads(Path("resumed/run.json").read_text())["warnings"][0]
+    warnings = json.loads(Path("resumed/run.json").read_text())["warnings"]
+    assert any("carried on" in warning for warning in warnings)
     assert not list(stored.glob("checkpoints/*"))
     found, whole = (nib.load(f"{n}/speed.nii.gz").get_fdata() for n in ("resumed", "perfusion"))
     assert np.linalg.norm(found - whole) < 0.1 * np.linalg.norm(whole)

@@ -34,8 +34,9 @@ def test_myelin_doubts_a_series_that_is_no_decay():
     settings = relax.MyelinSettings(method="nnls")
     assert not relax.fit_myelin(phantom.series, phantom.train, settings, mask=phantom.mask).doubtful
     shuffled = np.random.default_rng(0).permutation(phantom.series.T).T
-    with pytest.warns(JmrWarning, match="not a sum of decays"):
+    with pytest.warns(JmrWarning) as warned:
         assert relax.fit_myelin(shuffled, phantom.train, settings, mask=phantom.mask).doubtful
+    assert any("not a sum of decays" in str(warning.message) for warning in warned)
 
 
 def test_odf_doubts_b_values_that_belong_to_other_volumes():

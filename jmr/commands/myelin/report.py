@@ -14,7 +14,7 @@ from jmr.scan.voxels import unmask
 _ABOUT_DECAYS = "Dots are measured echoes, and lines their fits."
 _LOBES = (
     "Each train was denoised along the principal axes of its neighbourhood, under a Gaussian "
-    "window of two voxels, and freed of Rician bias. Fractions are posterior means under a fixed "
+    "window of 1.6 voxels, and freed of Rician bias. Fractions are posterior means under a fixed "
     "prior of spectra with log-normal lobes, in which a lobe counts where its centre lies."
 )
 

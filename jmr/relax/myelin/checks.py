@@ -16,6 +16,8 @@ _LARGEST_ECHO_MISS = 0.015
 """Of a voxel's highest echo. In sound scans no echo is missed by more than about half of this."""
 _OUTSTANDING = 4.0
 """Times the miss of the typical echo."""
+_LEAST_SNR = 10.0
+"""Noise alone has about 3."""
 _NEAR_CUTOFF = 1.25
 """Within this factor, the next atom that the data could have chosen lies across the cutoff."""
 _MOST_NEAR_CUTOFF = 0.005
@@ -41,6 +43,20 @@ def echo_check(
         f"Echo {number} is missed most, by {miss:.1%} of a typical voxel's highest echo.",
         "It stands out, and may be a derived map or spoilt. Leave it out with "
         f"--drop-echoes {number}.",
+    )
+
+
+def signal_check(
+    measured: Float[np.ndarray, "voxel echo"], fitted: Float[np.ndarray, "voxel echo"]
+) -> Check:
+    left = np.sqrt(np.square(measured - fitted).mean(axis=1))
+    ratio = float(np.median(np.abs(measured).max(axis=1) / (left + 1e-12)))
+    return Check.of(
+        "signal",
+        ratio >= _LEAST_SNR,
+        ratio,
+        f"A typical voxel's highest echo is {ratio:.3g} times what the fit leaves.",
+        "The fitted voxels may be mostly background. Give a --mask of the tissue.",
     )
 
 

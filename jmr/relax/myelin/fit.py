@@ -163,6 +163,7 @@ def fit_myelin(
             *residual_checks(
                 signals, lambda at: fit.fitted(at, level), mask, checks.IF_NO_DECAY_FITS
             ),
+            checks.signal_check(measured, fitted),
             *b1_checks,
             checks.window_check(windows, settings),
             *fit.checks,

@@ -32,7 +32,7 @@ _BLOCK, _CHUNK = 4096, 256  # voxels in a call, and in a step that stays in the 
 
 # What a denoised shape is taken to be wrong by, as a sum of variances.
 _MEAN_NOISE_WEIGHT = 0.75
-_KEPT_NOISE_WEIGHT = 0.3
+_KEPT_NOISE_WEIGHT = 0.35
 """Below one, since noise along a direction in which tissue varies leaves a shape plausible."""
 _ARTEFACT_WEIGHT = 6.0
 """An artefact is smoother than noise, so far more of it lies among the decays than beside them."""
@@ -80,7 +80,7 @@ def fit_lobes(
     rounds = _BIAS_ROUNDS if _are_magnitudes(decays.signals, variance) else 0
     estimate = map_blocks(
         lambda own, *near: _estimate_block(classes, basis, own, Neighbourhoods(*near), rounds),
-        *(shapes, *around),
+        *map(np.asarray, (shapes, *around)),
         block=_BLOCK,
     )
     fraction, oedema = estimate.targets[:, :2].T
@@ -111,7 +111,7 @@ def _classes(atoms: Float[np.ndarray, "t2 feature"], used: int, lines: Lines) ->
 def _are_magnitudes(signals: np.ndarray, variance: np.ndarray) -> bool:
     """Real-valued data pass through zero in the last echo. A few negative values do not count."""
     faint = np.count_nonzero(signals[:, -1] < np.sqrt(variance) / 2)
-    return np.count_nonzero(signals[:, -1] < 0) <= 0.2 * faint
+    return bool(np.count_nonzero(signals[:, -1] < 0) <= 0.2 * faint)
 
 
 @jax.jit
@@ -119,19 +119,19 @@ def _estimate_block(
     classes: prior.Classes, basis: Array, shapes: Array, around: Neighbourhoods, bias_rounds: Array
 ) -> _Estimate:
     chunks = jax.tree.map(lambda rows: rows.reshape(-1, _CHUNK, *rows.shape[1:]), (shapes, around))
-    found = jax.lax.map(lambda chunk: _estimate(classes, basis, *chunk, bias_rounds), chunks)
+    found = jax.lax.map(lambda chunk: _estimate(classes, basis, bias_rounds, *chunk), chunks)
     return jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:]), found)
 
 
 def _estimate(
     classes: prior.Classes,
     basis: Float[Array, "echo feature"],
+    bias_rounds: Array,
     shapes: Float[Array, "voxel shape"],
     around: Neighbourhoods,
-    bias_rounds: Array,
 ) -> _Estimate:
-    noise = jnp.asarray(around.noise) + 1e-12  # rows of padding have none
-    kept = kept_share(jnp.asarray(around.moments).T, shapes.shape[1])
+    noise = around.noise + 1e-12  # rows of padding have none
+    kept = kept_share(around.moments.T, shapes.shape[1])
     denoised = around.mean.T + (kept * (shapes - around.mean).T[None]).sum(axis=1)
     unbiased = _without_rician_bias(denoised, jnp.sqrt(noise), basis, bias_rounds)
 

@@ -65,4 +65,4 @@ class Lines:
                 stretches[window] = np.median(stretches[window])
         if not len(own := np.flatnonzero(stretches == line)):
             own = [min(int(np.searchsorted(stretches, line)), len(t2_ms) - 1)]
-        return own[0], own[-1]
+        return int(own[0]), int(own[-1])

@@ -11,28 +11,29 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jmr.numerics.compute.precision import single
 from jmr.numerics.compute.small_systems import solve_positive_definite
 from jmr.numerics.operators.local_sums import Window
 
-_WINDOW_VOXELS = 2.0
+_WINDOW_VOXELS = 1.6
 _NOISE_WINDOW_VOXELS = 3.0
 _LEAST_NOISE = 5e-4
 """Of a shape. Below it, rounding would hide the neighbourhood's smaller variances."""
-_HALF_KEPT = 3.3
-"""A direction with this many noise variances is half kept. Noise alone reaches about 1.7."""
+_HALF_KEPT = 4.3
+"""A direction with this many noise variances is half kept. In a slice, noise alone reaches 2."""
 
 
 class Neighbourhoods(NamedTuple):
     """Of each voxel. Variances are those of one entry of a shape."""
 
-    noise: Float[np.ndarray | Array, " voxel"]
+    noise: Float[Array, " voxel"]
     """The variance of the voxel's own noise."""
-    mean: Float[np.ndarray | Array, "voxel shape"]
-    moments: Float[np.ndarray | Array, "voxel pair"]
+    mean: Float[Array, "voxel shape"]
+    moments: Float[Array, "voxel pair"]
     """The upper triangle of the shapes' covariance, in variances of their noise."""
-    mean_noise: Float[np.ndarray | Array, " voxel"]
+    mean_noise: Float[Array, " voxel"]
     """The variance of the mean, were the voxels' noise independent."""
-    mean_error: Float[np.ndarray | Array, " voxel"]
+    mean_error: Float[Array, " voxel"]
     """The same as measured, which includes artefacts and whatever else the model lacks."""
 
 
@@ -66,11 +67,11 @@ def neighbourhoods(
     ]
     spare_power = np.square(window.sums(precision * spare.T) / total).mean(axis=0)
     return Neighbourhoods(
-        noise=noise,
-        mean=mean.T + origin,
-        moments=np.transpose(moments),
-        mean_noise=window.squared().sums(precision[None])[0] / total**2,
-        mean_error=local_noise(spare_power, mask, size_mm),
+        noise=single(noise),
+        mean=single(mean.T + origin),
+        moments=single(np.transpose(moments)),
+        mean_noise=single(window.squared().sums(precision[None])[0] / total**2),
+        mean_error=single(local_noise(spare_power, mask, size_mm)),
     )
 
 

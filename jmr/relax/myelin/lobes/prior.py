@@ -35,11 +35,11 @@ _CENTRES_MS = {
 }
 _WIDTHS = {
     "myelin": _Range(0.05, 0.25),
-    "tissue": _Range(0.02, 0.28, 1.6),  # a wide one mimics myelin water, so this matters most
+    "tissue": _Range(0.02, 0.26, 1.35),  # a wide one mimics myelin water, so this matters most
     "oedema": _Range(0.05, 0.3),
     "CSF": _Range(0.1, 0.3),
 }
-_MOST_MYELIN = 0.3
+_MOST_MYELIN = 0.26
 """Of the water in myelin and tissue."""
 _GREY_CHANCE, _MOST_IN_GREY = 0.3, 0.05
 _OEDEMA_CHANCE, _MOST_OEDEMA = 0.4, 0.6
@@ -93,7 +93,7 @@ def draw_spectra() -> Draws:
     healthy = (1 - csf) * (1 - oedema)
     shares = np.column_stack([healthy * myelin, healthy * (1 - myelin), (1 - csf) * oedema, csf])
     log_centres = np.column_stack(
-        [between(*np.log(own[:2]), own.skew) for own in _CENTRES_MS.values()]
+        [between(np.log(own[0]), np.log(own[1]), own.skew) for own in _CENTRES_MS.values()]
     )
     widths = np.column_stack([between(*own) for own in _WIDTHS.values()])
 
