@@ -90,7 +90,7 @@ def pulse_fits():
     scan = pulse.pipe_phantom()
     for settings in ({}, {"method": "mrai", "max_iterations": 1}, {"method": "regression"}):
         pulse.fit_pulse(scan.series[:16, :8], scan.acquisition, pulse.PulseSettings(**settings))
-    scan = pulse.gated_phantom(speeds_m_s=[5.0])
+    scan = pulse.gated_phantom(speeds_m_s=[2.0], frames=100)
     pulse.fit_gated(scan.series, scan.acquisition, scan.recording)
 
 
@@ -122,7 +122,19 @@ JITTED = type(jax.jit(abs))
             },
         ),
         (odf_fits, {"_steps"}),
-        (pulse_fits, {"descent_step", "pooling_steps", "project_slice", "block_regression"}),
+        (
+            pulse_fits,
+            {
+                "descent_step",
+                "pooling_steps",
+                "project_slice",
+                "block_regression",
+                "moments_about",
+                "leading_courses",
+                "matched_filter",
+                "demodulate",
+            },
+        ),
         (perfusion_fits, {"objective_and_gradient", "piano_step", "_residue_peak"}),
     ],
 )

@@ -50,4 +50,6 @@ def implied_options(command: Command, version: int, given: dict[str, Any]) -> di
         implied["method"] = "pooled"
     if command.name == "pulse":
         implied["method"] = "gated" if "physio" in given else "centred"
+        if given.get("method", implied["method"]) == "gated":
+            implied["speed_per"] = "segment"
     return implied

@@ -88,6 +88,17 @@ def projection_figure(
     return figure
 
 
+def paired_projection_figure(strength: Layer, other: Layer, affine: np.ndarray) -> Figure:
+    """Along each line of sight, the highest value of one layer, and the other's in that voxel."""
+    volumes = [_upright(layer.volume, affine) for layer in (strength, other)]
+    highest = {n: volumes[0].argmax(n, keepdims=True) for n in lines_of_sight(volumes[0].shape)}
+    figure, slots = _layout(2, len(highest))
+    for layer, volume, panels in zip((strength, other), volumes, slots, strict=True):
+        planes = {n: np.take_along_axis(volume, at, n).squeeze(n) for n, at in highest.items()}
+        _draw_layer(figure, panels, layer, planes, _upright_size_mm(affine))
+    return figure
+
+
 def peaks_figure(
     peaks: Float[np.ndarray, "x y z peak 3"], background: Layer, affine: np.ndarray
 ) -> Figure:

@@ -1,11 +1,13 @@
 """Pulse-wave velocity from EPI, by magnetic resonance advection imaging."""
 
 from jmr.pulse.acquisition import EpiAcquisition
-from jmr.pulse.fit import fit_pulse
-from jmr.pulse.gated.cardiac import PulseRecording
-from jmr.pulse.gated.fit import GatedFit, SegmentSpeed, fit_gated
+from jmr.pulse.fit import find_heartbeat, fit_pulse
+from jmr.pulse.gated.fit import GatedFit, fit_gated
 from jmr.pulse.gated.phantom import GatedPhantom, gated_phantom
+from jmr.pulse.gated.speeds import SegmentSpeed
 from jmr.pulse.gated.stiffness import moens_korteweg_modulus_pa, moens_korteweg_speed_m_s
+from jmr.pulse.heart.heartbeat import Heartbeat
+from jmr.pulse.heart.recording import PulseRecording
 from jmr.pulse.mrai.advection import advect
 from jmr.pulse.phantom import PipePhantom, pipe_phantom
 from jmr.pulse.projections import velocity_mips
@@ -16,12 +18,14 @@ __all__ = [
     "EpiAcquisition",
     "GatedFit",
     "GatedPhantom",
+    "Heartbeat",
     "PipePhantom",
     "PulseFit",
     "PulseRecording",
     "PulseSettings",
     "SegmentSpeed",
     "advect",
+    "find_heartbeat",
     "fit_gated",
     "fit_pulse",
     "gated_phantom",

@@ -11,3 +11,5 @@ class EpiAcquisition(eqx.Module):
     frame_time_s: ScalarLike
     slice_times_s: Float[ArrayLike, " slice"]
     slice_axis: int = eqx.field(static=True, default=2)
+    frame_starts_s: Float[ArrayLike, " frame"] | None = None
+    """Only for unevenly spaced frames. `frame_time_s` is then their usual spacing."""

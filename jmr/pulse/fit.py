@@ -1,4 +1,4 @@
-"""Velocity from an EPI series alone, by one of three methods."""
+"""Velocity from an EPI series alone, by any of the methods."""
 
 import numpy as np
 
@@ -7,11 +7,35 @@ from jmr.numerics import Progress
 from jmr.numerics.solution import silent
 from jmr.pulse.acquisition import EpiAcquisition
 from jmr.pulse.centred.fit import fit_centred
+from jmr.pulse.gated.fit import fit_gated
+from jmr.pulse.heart.heartbeat import Heartbeat
+from jmr.pulse.heart.search import NOT_FOUND, search_heartbeat
 from jmr.pulse.inputs import checked_series, warn_of_idle_settings
 from jmr.pulse.mrai.fit import fit_mrai
 from jmr.pulse.regression import fit_regression
 from jmr.pulse.result import PulseFit
 from jmr.settings.pulse import PulseSettings
+
+_UNEVEN_FRAMES = (
+    "The frames are spaced unevenly, which only the gated method allows, and that needs a "
+    "heartbeat. Give a recording with --physio, or choose an even stretch with --frames."
+)
+
+
+def find_heartbeat(
+    series: np.ndarray,
+    acquisition: EpiAcquisition,
+    *,
+    mask: np.ndarray | None = None,
+    near_bpm: float | None = None,
+    progress: Progress = silent,
+) -> Heartbeat | None:
+    """The phase of the heart at each slice's time, from the voxels in `mask`, if they show one.
+
+    `near_bpm` chooses among the aliases of the rate that the images cannot tell apart.
+    """
+    series, mask, _ = checked_series(series, acquisition, mask, 2)
+    return search_heartbeat(series, acquisition, mask, near_bpm, progress)
 
 
 def fit_pulse(
@@ -24,14 +48,31 @@ def fit_pulse(
 ) -> PulseFit:
     """Find the v for which ∂ρ/∂t + v·∇ρ = 0 holds best, by the method that `settings` name.
 
-    `series` is (x, y, z, frame). The velocity is held to `mask`.
+    `series` is (x, y, z, frame). The velocity is held to `mask`. With no method named, the result
+    is a `GatedFit` if the series shows a heartbeat.
     """
     settings = settings or PulseSettings()
-    if settings.method == "gated":
-        raise InputError("The gated method needs a pulse recording. Call fit_gated with one.")
     warn_of_idle_settings(settings)
     fewest_frames = 3 if settings.method == "regression" else 2
     series, mask, measured = checked_series(series, acquisition, mask, fewest_frames)
+    if settings.method in (None, "gated"):
+        heartbeat = search_heartbeat(series, acquisition, mask, settings.heart_rate_bpm, progress)
+        if heartbeat is not None:
+            return fit_gated(
+                series,
+                acquisition,
+                heartbeat=heartbeat,
+                mask=mask,
+                speed_per=settings.speed_per,
+                progress=progress,
+            )
+        if settings.method == "gated":
+            raise InputError(NOT_FOUND)
+    starts_s = acquisition.frame_starts_s
+    if starts_s is not None and not np.allclose(
+        np.diff(starts_s), acquisition.frame_time_s, rtol=0.01
+    ):
+        raise InputError(_UNEVEN_FRAMES)
     if settings.method == "mrai":
         return fit_mrai(series, acquisition, settings, mask, measured, progress)
     if settings.method == "regression":

@@ -11,6 +11,8 @@ from jmr.scan.voxels import usable_voxels
 from jmr.settings.base import option_name
 from jmr.settings.pulse import PulseSettings
 
+_OWNERS = {"high_pass": "regression", "heart_rate_bpm": "gated", "speed_per": "gated"}
+
 
 def checked_series(
     series: np.ndarray, acquisition: EpiAcquisition, mask: np.ndarray | None, fewest_frames: int
@@ -30,6 +32,12 @@ def checked_series(
         )
     if not (times_s.min() >= 0 and times_s.max() < np.asarray(acquisition.frame_time_s)):
         raise InputError("The slice times must lie within the frame time. Give both in seconds.")
+    if acquisition.frame_starts_s is not None:
+        starts_s = np.asarray(acquisition.frame_starts_s)
+        if starts_s.shape != series.shape[3:] or not np.all(np.diff(starts_s) > times_s.max()):
+            raise InputError(
+                "Each frame needs a start, after the last slice of the frame before it."
+            )
     if series.dtype.kind != "f":
         series = series.astype(np.float32)
     measured = np.asarray(np.isfinite(series).all(axis=-1))
@@ -42,7 +50,7 @@ def checked_series(
 
 def warn_of_idle_settings(settings: PulseSettings) -> None:
     for field in fields(PulseSettings):
-        owner = "regression" if field.name == "high_pass" else "mrai"
+        owner = _OWNERS.get(field.name, "mrai")
         changed = field.name != "method" and getattr(settings, field.name) != field.default
-        if changed and settings.method != owner:
+        if changed and (settings.method or "gated") != owner:
             warn(f"'{option_name(field.name)}' has no effect unless the method is {owner}.")

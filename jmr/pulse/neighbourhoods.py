@@ -45,10 +45,16 @@ def box_sum(volume: Shaped[np.ndarray, "x y z"], width: int) -> Float[np.ndarray
     return width**3 * ndimage.uniform_filter(volume.astype(np.float64), width, mode="constant")
 
 
-def without_specks(region: Bool[np.ndarray, "x y z"], fewest: int) -> Bool[np.ndarray, "x y z"]:
-    """The connected parts that have at least `fewest` voxels."""
+def connected_parts(region: Bool[np.ndarray, "x y z"]) -> Int[np.ndarray, "x y z"]:
+    """Labels from 1. Voxels that share a corner are connected."""
     labels = np.zeros(region.shape, np.int32)
     ndimage.label(region, BLOCK, labels)
+    return labels
+
+
+def without_specks(region: Bool[np.ndarray, "x y z"], fewest: int) -> Bool[np.ndarray, "x y z"]:
+    """The connected parts that have at least `fewest` voxels."""
+    labels = connected_parts(region)
     return region & (np.bincount(labels.ravel()) >= fewest)[labels]
 
 

@@ -25,7 +25,8 @@ def sampling_check(doubt: str, resolved_mm_s: float) -> Check:
     reach = f"With this sampling the method resolves speeds up to about {resolved_mm_s:.3g} mm/s"
     if doubt:
         message = (
-            f"The map is only qualitative: {doubt}. {reach}; pulse waves need a pulse recording."
+            f"The map is only qualitative: {doubt}. {reach}; pulse waves need the gated method, "
+            "with a recording or a run that shows the heartbeat."
         )
     else:
         message = (

@@ -34,7 +34,7 @@ NON_NEGATIVE = Bounds(at_least=0)
 
 def option_name(field_name: str) -> str:
     """A field's name as a flag and in a config file: `echo_spacing_ms` is `echo-spacing`."""
-    return re.sub(r"_(ms|s|mm|deg)$", "", field_name).replace("_", "-")
+    return re.sub(r"_(ms|s|mm|deg|bpm)$", "", field_name).replace("_", "-")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -22,9 +22,13 @@ class PulseSettings(Settings):
     """Options of `fit_pulse`. The weights apply to a series scaled to a peak of about one."""
 
     method: PulseMethod | None = None
-    """`centred` is quantitative up to a voxel per frame; `gated` uses a pulse recording to reach
-    metres per second; `mrai` is the paper's method and `regression` its rival. By default `gated`
-    if there is a recording, and else `centred`."""
+    """`gated` sorts the slices by the heartbeat, to see the pulse itself; `centred` is quantitative
+    up to a voxel per frame; `mrai` is the paper's method and `regression` its rival. By default
+    `gated` if there is a recording or the images show a heartbeat, and else `centred`."""
+    heart_rate_bpm: Annotated[float | None, Bounds(at_least=20, at_most=250)] = None
+    """For gated: the approximate rate a minute, where the images cannot tell it from an alias."""
+    speed_per: Literal["tree", "segment"] = "tree"
+    """For gated: whether segments that touch share one speed."""
     divergence_weight: Annotated[float, NON_NEGATIVE] = 1.0
     """For mrai: weight of the velocity's divergence; 0 drops the term."""
     sparsity: Annotated[float, NON_NEGATIVE] = 1e-3

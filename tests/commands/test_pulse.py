@@ -49,9 +49,31 @@ def test_a_pulse_recording_gives_speeds_in_metres_per_second(run, arteries, labe
     assert np.median(result["delay"][inside]) == pytest.approx(100, abs=5)
 
 
+def test_a_measured_run_gates_itself(run, scans):
+    result = run("pulse", scans / "pulse/epi_forrest_156/bold.nii.gz", "--frames", "36:156")
+    summary = result.record["summary"]
+    assert (summary["method"], summary["heartbeat_from"]) == ("gated", "images")
+    assert summary["heart_rate_bpm"] == pytest.approx(79, abs=1)
+    assert np.count_nonzero(result["delay"]) > 5000
+    assert result["cine"].shape == (80, 80, 35, 16)
+    times_s, phase = np.loadtxt(result.folder / "heartbeat.tsv", skiprows=1).T
+    assert (len(times_s), times_s[0]) == (35 * 120, 72)
+    assert 60 * np.polyfit(times_s, phase, 1)[0] / (2 * np.pi) == pytest.approx(79, abs=1)
+
+
+def test_uneven_frames_need_a_heartbeat_or_an_even_stretch(run, refusal, tmp_path):
+    phantom = pulse.pipe_phantom()
+    nib.save(nib.Nifti1Image(phantom.series.astype(np.float32), np.eye(4)), tmp_path / "bold.nii")
+    fields = {"VolumeTiming": [0, 0.1, 0.2, 0.3, 0.9], "AcquisitionDuration": 0.1}
+    (tmp_path / "bold.json").write_text(json.dumps(fields))
+    words = ("pulse", tmp_path / "bold.nii", "--slice-order", "ascending")
+    assert "spaced unevenly" in refusal(*words)
+    assert run(*words, "--frames", "0:4").record["summary"]["frame_time_s"] == 0.1
+
+
 def test_gating_refuses_what_it_cannot_use(refusal, arteries, tmp_path):
     scan, physio = arteries / "bold.nii", ("--physio", arteries / "physio.tsv")
-    assert "--physio" in refusal("pulse", scan, "--method", "gated")
+    assert "--physio" in refusal("pulse", scan, "--method", "gated", "--frames", "0:50")
     assert "not to mrai" in refusal("pulse", scan, *physio, "--method", "mrai")
     assert "at least 40 frames" in refusal("pulse", scan, *physio, "--frames", "0:10")
     assert "whole numbers" in refusal("pulse", scan, *physio, "--labels", arteries / "blurred.nii")

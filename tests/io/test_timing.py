@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from jmr import InputError, JmrWarning, io
+from jmr.io.acquisition.timing import read_frame_starts_s
 
 
 def scan(folder, header=lambda header: None, **fields):
@@ -45,6 +46,44 @@ def test_a_sidecar_may_list_the_slices_of_any_axis_backwards(tmp_path):
     image = scan(tmp_path, SliceTiming=[0, 0.2, 0.6], SliceEncodingDirection="i-")
     timing = io.read_slice_timing(image, 1.0)
     assert (timing.axis, timing.times_s.tolist()) == (0, [0.6, 0.2, 0])
+
+
+@pytest.mark.parametrize(
+    ("fields", "duration_s"),
+    [
+        ({"DelayTime": 0.5}, 1.5),
+        ({"DelayTime": 0}, 2.0),
+        ({"AcquisitionDuration": 1.2}, 1.2),
+        ({"FrameAcquisitionDuration": 1.5, "DelayTime": 0.5}, 1.5),
+        ({"AcquisitionDuration": 312.0}, 2.0),
+    ],
+)
+def test_slices_of_a_named_order_leave_a_pause(tmp_path, fields, duration_s):
+    timing = io.read_slice_timing(scan(tmp_path, **fields), 2.0, "ascending")
+    np.testing.assert_allclose(timing.times_s, np.arange(5) * duration_s / 5)
+
+
+@pytest.mark.parametrize(
+    ("fields", "cause"),
+    [
+        ({"DelayTime": 50}, "DelayTime .* seconds"),
+        ({"DelayTime": -0.1}, "DelayTime"),
+        ({"DelayTime": "0.05"}, "DelayTime"),
+        ({"FrameAcquisitionDuration": 1950}, "FrameAcquisitionDuration .* seconds"),
+        ({"AcquisitionDuration": 1.0, "DelayTime": 0.5}, "disagree"),
+    ],
+)
+def test_faulty_pauses(tmp_path, fields, cause):
+    with pytest.raises(InputError, match=cause):
+        io.read_slice_timing(scan(tmp_path, **fields), 2.0, "ascending")
+
+
+def test_frames_start_at_their_volume_times(tmp_path):
+    assert read_frame_starts_s(scan(tmp_path, VolumeTiming=[4, 6, 11])).tolist() == [0, 2, 7]
+    assert read_frame_starts_s(scan(tmp_path, VolumeTiming=[4, 6, 11]), 3.0).tolist() == [0, 3, 6]
+    for times, cause in [([0, 2, 7, 9], "4 values"), ([0, 7, 2], "rise"), ([0, 2e3, 7e3], "milli")]:
+        with pytest.raises(InputError, match=cause):
+            read_frame_starts_s(scan(tmp_path, VolumeTiming=times))
 
 
 def test_corrected_slice_timing_is_honoured(tmp_path):

@@ -5,13 +5,13 @@ import pytest
 from scipy import ndimage
 
 from jmr import InputError, JmrWarning, pulse
-from jmr.pulse.gated.cardiac import beat_times_s, cardiac_phase
 from jmr.pulse.gated.segments import split_at_branches, trace_course
+from jmr.pulse.heart.recording import beat_times_s, cardiac_phase
 
 
 def fit(phantom, recording=None, **given):
     recording = recording or phantom.recording
-    return pulse.fit_gated(phantom.series, phantom.acquisition, recording, **given)
+    return pulse.fit_gated(phantom.series, phantom.acquisition, recording, compare=False, **given)
 
 
 def tube(shape, start, end, radius=1.5):
@@ -53,7 +53,7 @@ def test_intervals_cover_with_another_heart_a_bent_vessel_overtones_and_smooth_n
         series = 100 + 2 * ndimage.gaussian_filter(noise, (0.7, 0, 0.7, 0))
         series[inside] += 8 * polarity * wave(time_s - along_mm[inside][:, None] / 4000)
         recording = pulse.PulseRecording(wave(np.arange(-3, 305, 0.02)), 50.0, -3.0)
-        (segment,) = pulse.fit_gated(series, acquisition, recording).segments
+        (segment,) = pulse.fit_gated(series, acquisition, recording, compare=False).segments
         covered.append(segment.lowest_m_s < 4 < segment.highest_m_s)
         errors.append(segment.speed_m_s / 4 - 1)
     assert np.mean(covered) >= 0.9
@@ -74,10 +74,13 @@ def test_a_speed_that_the_data_cannot_bound_is_only_bounded_from_below():
     phantom = pulse.gated_phantom(speeds_m_s=(1, 500), frames=100, seed=2)
     labels = 7 * phantom.labels
     labels[30:34], labels[0, 0, 0] = 0, 99
-    with pytest.warns(JmrWarning, match="cannot bound the speed in 2 of 3"):
+    with pytest.warns(JmrWarning) as warned:
         found = fit(phantom, labels=labels)
+    assert "cannot bound the speed in 2 of 3" in str(warned[0].message)
+    assert "outside 1.5 to 25 m/s" in str(warned[1].message)
     slow, fast, speck = found.segments
     assert (slow.label, slow.speed_m_s) == (7, pytest.approx(1, rel=0.05))
+    assert slow.status == "implausible" and found.velocity_mm_s[labels == 7].any()
     assert (fast.status, fast.highest_m_s, speck.status) == ("unbounded", np.inf, "too short")
     assert np.isnan(fast.speed_m_s) and 10 < fast.lowest_m_s < 500
     assert not found.velocity_mm_s[labels == 14].any()
@@ -93,7 +96,7 @@ def test_vessels_are_found_within_tissue_that_pulsates_too():
     acquisition = dataclasses.replace(phantom.acquisition, slice_times_s=times_s)
     sampled_s = np.add.outer(times_s, 2 * np.arange(450))
     series += 5 * np.cos(cardiac_phase(beat_times_s(phantom.recording), sampled_s)[0] - 0.7)
-    (segment,) = pulse.fit_gated(series, acquisition, phantom.recording).segments
+    (segment,) = pulse.fit_gated(series, acquisition, phantom.recording, compare=False).segments
     assert segment.voxels == np.count_nonzero(phantom.labels)
 
 

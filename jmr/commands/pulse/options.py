@@ -17,14 +17,15 @@ class PulseOptions(PulseSettings, SeriesOptions):
     multiband: Annotated[int, POSITIVE] = 1
     """Slices excited at once, with --slice-order."""
     physio: Path | None = None
-    """For gated: a BIDS _physio.tsv.gz with a cardiac column, and its JSON file beside it."""
+    """For gated: a BIDS _physio.tsv.gz with a cardiac column, and its JSON file beside it.
+    Without it, the heartbeat is found in the images."""
     labels: Path | None = None
     """For gated: an image that numbers the vessel segments from 1. By default they are found."""
 
 
 PULSE = Command(
     name="pulse",
-    summary="Pulse-wave velocity from an EPI series.",
+    summary="Pulsating vessels and pulse-wave velocity from an EPI series.",
     options=PulseOptions,
     inputs="One 4-D NIfTI file.",
 )

@@ -49,14 +49,43 @@ def read_frame_time_s(image: Image, given_s: float | None = None) -> float:
             f"{image.path} has no frame time: no RepetitionTime in a sidecar, and no time with "
             "a unit in the header. Give it in seconds with --tr."
         )
+    _require_plausible(time_s, source)
+    if in_header_s is not None and not np.isclose(in_header_s, time_s, rtol=0.01):
+        warn(f"{source} is {time_s:g} s, but the header says {in_header_s:g} s. The sidecar won.")
+    return time_s
+
+
+def read_frame_starts_s(image: Image, given_s: float | None = None) -> Float[np.ndarray, " frame"]:
+    """The start of each frame after that of the first, evenly spaced or not."""
+    sidecar, frames = read_sidecar(image.path), image.data.shape[3]
+    starts_s = None if given_s is not None else sidecar.numbers("VolumeTiming")
+    if starts_s is None or len(starts_s) < 2 or even_spacing_s(starts_s) is not None:
+        return read_frame_time_s(image, given_s) * np.arange(frames)
+    source = f"VolumeTiming in {sidecar.path}"
+    if len(starts_s) != frames:
+        raise InputError(
+            f"{source} has {len(starts_s)} values, but the scan has {frames} frames. Give one "
+            "for each, or an even frame time with --tr."
+        )
+    if np.any(np.diff(starts_s) <= 0):
+        raise InputError(f"{source} must rise from each frame to the next. Correct it.")
+    _require_plausible(float(np.median(np.diff(starts_s))), source)
+    return starts_s - starts_s[0]
+
+
+def even_spacing_s(starts_s: Float[np.ndarray, " frame"]) -> float | None:
+    """The time between frames, if none strays from an even grid by more than rounding."""
+    spacing_s = float(np.diff(starts_s).mean())
+    strays_s = starts_s - starts_s[0] - spacing_s * np.arange(len(starts_s))
+    return spacing_s if np.abs(strays_s).max() <= 0.002 * spacing_s else None
+
+
+def _require_plausible(time_s: float, source: str) -> None:
     if not 0 < time_s < _LONGEST_REPETITION_TIME_S:
         raise InputError(
             f"{source} gives a frame time of {time_s:g} s, which is implausible; it may be in "
             "milliseconds. Give it in seconds with --tr."
         )
-    if in_header_s is not None and not np.isclose(in_header_s, time_s, rtol=0.01):
-        warn(f"{source} is {time_s:g} s, but the header says {in_header_s:g} s. The sidecar won.")
-    return time_s
 
 
 def _header_frame_time_s(image: Image) -> float | None:
@@ -102,7 +131,8 @@ def read_slice_timing(
     if order is not None:
         if corrected:
             warn(f"{sidecar.path} says that slice timing was corrected, but --slice-order won.")
-        return SliceTiming(axis, slice_times_s(order, slices, frame_time_s, multiband))
+        duration_s = _acquisition_duration_s(sidecar, frame_time_s)
+        return SliceTiming(axis, slice_times_s(order, slices, duration_s, multiband))
     if multiband != 1:
         raise InputError("--multiband describes a --slice-order. Give both, or neither.")
     if corrected:
@@ -133,6 +163,38 @@ def read_slice_timing(
             f"of {frame_time_s:g} s. Write slice times in seconds, and check the frame time."
         )
     return SliceTiming(axis, times_s)
+
+
+def _acquisition_duration_s(sidecar: Sidecar, frame_time_s: float) -> float:
+    """The part of a frame that its slices take, which is all of it unless a pause follows them."""
+    delay_s = sidecar.number("DelayTime")
+    if delay_s is not None and not 0 <= delay_s < frame_time_s:
+        raise InputError(
+            f"DelayTime in {sidecar.path} is {delay_s:g}, outside the frame time of "
+            f"{frame_time_s:g} s. Write it in seconds."
+        )
+    stated = {"DelayTime": frame_time_s - delay_s} if delay_s else {}
+    for key in ("FrameAcquisitionDuration", "AcquisitionDuration"):
+        duration_s = sidecar.number(key)
+        if duration_s is None or (
+            key == "AcquisitionDuration"
+            and duration_s >= 2 * frame_time_s
+            and "VolumeTiming" not in sidecar.fields
+        ):
+            continue  # converters also use this name for the length of the whole scan
+        if not 0 < duration_s <= 1.001 * frame_time_s:
+            raise InputError(
+                f"{key} in {sidecar.path} is {duration_s:g}, outside the frame time of "
+                f"{frame_time_s:g} s. Write it in seconds."
+            )
+        stated[key] = min(duration_s, frame_time_s)
+    durations_s = list(stated.values()) or [frame_time_s]
+    if np.ptp(durations_s) > 0.002 * frame_time_s:
+        raise InputError(
+            f"{' and '.join(stated)} in {sidecar.path} disagree on how long the slices take. "
+            "Keep the one that is right."
+        )
+    return durations_s[0]
 
 
 def _slice_axis(image: Image, sidecar: Sidecar) -> tuple[int, bool]:

@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from jmr.numerics.operators.smoothing import random_field
 from jmr.pulse.acquisition import EpiAcquisition
-from jmr.pulse.gated.cardiac import PulseRecording
+from jmr.pulse.heart.recording import PulseRecording
 
 _VOXEL_MM, _FRAME_S, _NOISE, _SAMPLING_HZ, _LEAD_S = 1.4, 2.0, 10.0, 100.0, 5.0
 _PITCH_VOXELS = 6

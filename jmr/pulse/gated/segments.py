@@ -56,10 +56,7 @@ def split_at_branches(vessels: Bool[np.ndarray, "x y z"]) -> Int[np.ndarray, "x 
 def trace_course(segment: Bool[np.ndarray, "x y z"], size_mm: Float[np.ndarray, "3"]) -> Course:
     """Fit a smooth curve through the voxels. A path from voxel to voxel would be too long."""
     segment = segment[bounding_box(segment)]
-    points_mm = np.argwhere(segment) * size_mm
-    graph = _graph(segment, size_mm)
-    if csgraph.connected_components(graph, directed=False)[0] > 1:
-        graph = sparse.csr_array(graph.maximum(_bridges(points_mm)))
+    points_mm, graph = np.argwhere(segment) * size_mm, connected_graph(segment, size_mm)
     distance_mm, tangent = _distance_from_an_end(graph)[0], np.zeros_like(points_mm)
     for _ in range(3 * (len(points_mm) > 1)):
         length_mm = np.ptp(distance_mm)
@@ -73,6 +70,14 @@ def trace_course(segment: Bool[np.ndarray, "x y z"], size_mm: Float[np.ndarray, 
         beyond_mm = np.sum((points_mm - curve_mm[nearest]) * tangent, axis=1)
         distance_mm = np.cumsum(lengths_mm)[nearest] + beyond_mm
     return Course(distance_mm - distance_mm.min(), tangent)
+
+
+def connected_graph(region: Bool[np.ndarray, "x y z"], size_mm: np.ndarray) -> sparse.csr_array:
+    """The steps between neighbouring voxels, and bridges across any gaps, with their lengths."""
+    graph = _graph(region, size_mm)
+    if csgraph.connected_components(graph, directed=False)[0] == 1:
+        return graph
+    return sparse.csr_array(graph.maximum(_bridges(np.argwhere(region) * size_mm)))
 
 
 def _plainest_curve(place: np.ndarray, points: np.ndarray, most_degree: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The slowness of the pulse along one segment, from the slope of its phase.
+"""The slowness of the pulse along a vessel, from the slope of its phase.
 
 Harmonic h of a wave with slowness p is aᵥ·exp(i(α − h·ω·p·s)) at the distance s. The amplitude aᵥ
 is real and free in each voxel, and may be negative: some voxels darken with the pulse.
@@ -25,21 +25,38 @@ class SegmentSignal:
     harmonics: Complex[np.ndarray, "voxel harmonic"]
     variance: Float[np.ndarray, "voxel harmonic"]
     influence: Complex[np.ndarray, "voxel harmonic frame"]
+    gating_errors: Float[np.ndarray, "voxel source"]
+    """What independent errors of the heart's phase add to each voxel's, in radians."""
 
 
 @dataclass(frozen=True)
 class _Slope:
     radians_per_mm: float
     errors: np.ndarray
-    """What each block of frames adds to the estimate."""
+    """What each block of frames, and each error of the gating, adds to the estimate."""
     scatter: float
     """The standard error that the scatter between parts of the segment implies."""
     coherence: float
     """The share of the pulsation that follows the fitted phase."""
+    log_likelihood: float
+    curvature: float
 
 
-def slowness_s_mm(segment: SegmentSignal, radians_per_s: float) -> tuple[float, float]:
-    """The estimate, and the half-width of its 95 % interval.
+@dataclass(frozen=True)
+class Slowness:
+    """Positive if the pulse runs the way that the distance grows."""
+
+    s_mm: float
+    half_width_s_mm: float
+    """Of the 95 % interval."""
+    log_likelihood: float
+    """Up to a constant, were the voxels' errors independent."""
+    overdispersion: float
+    """How many times the variance exceeds that of independent errors."""
+
+
+def fit_slowness(segment: SegmentSignal, radians_per_s: float) -> Slowness:
+    """By maximum likelihood, from the first harmonic and any strong overtones.
 
     The error is summed over voxels before it is squared, so noise that they share counts in full.
     If the phase strays further from a straight line than that explains, the interval widens;
@@ -47,7 +64,7 @@ def slowness_s_mm(segment: SegmentSignal, radians_per_s: float) -> tuple[float, 
     """
     first = _phase_slope(segment, 0, _coarse_slope(segment))
     if first.coherence < _LEAST_COHERENCE:
-        return 0.0, np.inf
+        return Slowness(0.0, np.inf, -np.inf, 1.0)
     strength = np.mean(np.abs(segment.harmonics) ** 2 / segment.variance, axis=0)
     slopes = {1: first} | {
         index + 1: _phase_slope(segment, index, (index + 1) * first.radians_per_mm)
@@ -60,7 +77,12 @@ def slowness_s_mm(segment: SegmentSignal, radians_per_s: float) -> tuple[float, 
     weights /= weights.sum()
     widening = max(1, first.scatter / float(np.linalg.norm(first.errors)))
     half_width = special.stdtrit(errors.shape[1] - 1, 0.975) * np.linalg.norm(weights @ errors)
-    return float(weights @ estimates) / radians_per_s, float(widening * half_width) / radians_per_s
+    return Slowness(
+        s_mm=float(weights @ estimates) / radians_per_s,
+        half_width_s_mm=float(widening * half_width) / radians_per_s,
+        log_likelihood=sum(slope.log_likelihood for slope in slopes.values()),
+        overdispersion=max(float(widening**2 * np.sum(first.errors**2) * first.curvature), 1.0),
+    )
 
 
 def _coarse_slope(segment: SegmentSignal) -> float:
@@ -94,9 +116,18 @@ def _phase_slope(segment: SegmentSignal, index: int, slope: float) -> _Slope:
     levers = turned.real * place_mm / curvature * turn(slope) / deviation
     by_frame = (levers @ segment.influence[:, index]).imag
     errors = np.add.reduceat(by_frame, np.arange(0, len(by_frame), _FRAMES_PER_BLOCK))
+    by_source = (index + 1) * (turned.real**2 * place_mm / curvature) @ segment.gating_errors
+    errors = np.append(errors, by_source)
     part = np.digitize(place_mm, np.linspace(place_mm.min(), place_mm.max(), _PARTS + 1)[1:-1])
     energy = np.bincount(part, turned.real**2)
     strays = np.bincount(part, turned.real * turned.imag)[energy > 0] ** 2 / energy[energy > 0]
     variance = strays.sum() / max(len(strays) - 2, 1) * (turned.real**2 @ place_mm**2)
     coherence = np.sum(turned.real**2 - turned.imag**2) / np.sum(power - 2)
-    return _Slope(slope, errors, float(np.sqrt(variance) / curvature), float(coherence))
+    return _Slope(
+        radians_per_mm=slope,
+        errors=errors,
+        scatter=float(np.sqrt(variance) / curvature),
+        coherence=float(coherence),
+        log_likelihood=-float(np.sum(turned.imag**2)) / 2,
+        curvature=float(curvature),
+    )

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 from numpy.polynomial import legendre
+from scipy import special
 
-from jmr.errors import InputError
 from jmr.numerics.compute.batching import map_threads
+from jmr.pulse.heart.clock import Clock, Phase
 
 HARMONICS = 3
 _DRIFT_S = 60.0
@@ -33,6 +34,17 @@ class CardiacModel:
     def harmonic_estimator(self) -> Complex[np.ndarray, "slice harmonic frame"]:
         return self.estimator[:, :HARMONICS] + 1j * self.estimator[:, HARMONICS : 2 * HARMONICS]
 
+    def threshold(self, chance: float) -> float:
+        """The size of `Pulsation.score` that noise exceeds with this chance."""
+        return float(np.sqrt(2 * special.fdtri(2, self.freedom.min(), 1 - chance)))
+
+    @property
+    def in_step(self) -> bool:
+        """Whether the heart kept in step with the frames, so that a slice saw part of its cycle."""
+        first_variance = np.sum(np.abs(self.harmonic_estimator[:, 0]) ** 2, axis=1)
+        inflation = first_variance * self.known.sum(axis=1) / 4
+        return not (inflation.min() > 1 / 2 and inflation.max() <= _WORST_VARIANCE_INFLATION)
+
     def residuals(
         self, curves: Float[np.ndarray, "voxel frame"], slices: Int[np.ndarray, " voxel"]
     ) -> Float[np.ndarray, "voxel frame"]:
@@ -53,27 +65,32 @@ class Pulsation:
     harmonics: Complex[np.ndarray, "x y z harmonic"]
     variance: Float[np.ndarray, "x y z harmonic"]
 
+    @property
+    def score(self) -> Complex[np.ndarray, "x y z"]:
+        """The first harmonic in units of its error."""
+        return self.harmonics[..., 0] / np.sqrt(self.variance[..., 0])
+
+    def cycle(self, phases: int) -> Float[np.ndarray, "x y z phase"]:
+        angles = 2 * np.pi * np.outer(np.arange(1, HARMONICS + 1), np.arange(phases)) / phases
+        return (self.harmonics @ np.exp(1j * angles)).real.astype(np.float32)
+
+
+def drift_basis(clock: Clock) -> Float[np.ndarray, "frame term"]:
+    """Orthonormal polynomials, of one degree more for every minute."""
+    starts_s = clock.frame_starts_s
+    degree = min(1 + int(starts_s[-1] / _DRIFT_S), len(starts_s) // _FRAMES_PER_DRIFT_TERM)
+    return np.linalg.qr(legendre.legvander(2 * starts_s / starts_s[-1] - 1, degree))[0]
+
 
 def cardiac_model(
-    phase: Float[np.ndarray, "slice frame"],
-    known: Bool[np.ndarray, "slice frame"],
-    frame_time_s: float,
+    phase: Phase, clock: Clock, known: Bool[np.ndarray, "slice frame"] | None = None
 ) -> CardiacModel:
-    """Refuses a heart that kept in step with the scanner."""
-    slices, frames = phase.shape
-    degree = min(1 + int(frames * frame_time_s / _DRIFT_S), frames // _FRAMES_PER_DRIFT_TERM)
-    drift = np.tile(legendre.legvander(np.linspace(-1, 1, frames), degree), (slices, 1, 1))
+    known = np.ones(phase.shape, bool) if known is None else known
+    drift = np.tile(drift_basis(clock), (len(phase), 1, 1))
     angles = phase[..., None] * np.arange(1, HARMONICS + 1)
     design = np.concatenate([np.cos(angles), -np.sin(angles), drift], axis=2) * known[..., None]
     gram = design.transpose(0, 2, 1) @ design + 1e-9 * np.eye(design.shape[2])
-    covariance = np.linalg.inv(gram)
-    first_variance = covariance[:, 0, 0] + covariance[:, HARMONICS, HARMONICS]
-    if np.max(first_variance * known.sum(axis=1) / 4) > _WORST_VARIANCE_INFLATION:
-        raise InputError(
-            "The heart kept in step with the frames, so each slice saw only a part of its cycle. "
-            "Use a longer scan, or another repetition time."
-        )
-    return CardiacModel(known, design, covariance @ design.transpose(0, 2, 1))
+    return CardiacModel(known, design, np.linalg.inv(gram) @ design.transpose(0, 2, 1))
 
 
 def fit_pulsation(

@@ -7,6 +7,8 @@ from jaxtyping import Float
 from scipy import ndimage, signal
 
 from jmr.errors import InputError
+from jmr.pulse.heart.clock import Clock
+from jmr.pulse.heart.heartbeat import Heartbeat
 
 _BEAT_S = (0.3, 2.0)
 _LOWEST_SAMPLING_HZ = 10
@@ -86,3 +88,34 @@ def cardiac_phase(
     rate = 2 * np.pi / lengths_s[beat]
     known = regular[beat] & (beats_s[0] <= times_s) & (times_s <= beats_s[-1])
     return (times_s - beats_s[beat]) * rate, rate * known
+
+
+def beat_count(beats_s: Float[np.ndarray, " beat"], times_s: np.ndarray) -> np.ndarray:
+    """The beats since the first, with their fractions. Beyond the ends, the usual rate goes on."""
+    within_s = np.clip(times_s, beats_s[0], beats_s[-1])
+    beyond = (times_s - within_s) / np.median(np.diff(beats_s))
+    return np.interp(within_s, beats_s, np.arange(len(beats_s))) + beyond
+
+
+def recorded_heartbeat(recording: PulseRecording, clock: Clock) -> Heartbeat:
+    times_s, slack_s = clock.times_s, 1 / recording.sampling_hz
+    if recording.start_s > times_s.min() + slack_s or recording.end_s < times_s.max() - slack_s:
+        raise InputError(
+            f"The pulse recording runs from {recording.start_s:g} to {recording.end_s:g} s, and "
+            f"does not cover the scan, from {times_s.min():g} to {times_s.max():g} s. Check its "
+            "StartTime and SamplingFrequency, or choose the frames that it covers with --frames."
+        )
+    beats_s = beat_times_s(recording)
+    rate = cardiac_phase(beats_s, times_s)[1]
+    if (unknown := np.mean(rate == 0)) > 0.4:
+        raise InputError(
+            f"The pulse recording shows no regular beat during {unknown:.0%} of the scan. "
+            "Check it, or choose a stretch where it does with --frames."
+        )
+    count = beat_count(beats_s, times_s)
+    return Heartbeat(
+        times_s=times_s,
+        phase_rad=2 * np.pi * (count - np.floor(count.min())),
+        rate_bpm=60 * float(rate[rate > 0].mean()) / (2 * np.pi),
+        known=rate > 0,
+    )

@@ -1,0 +1,57 @@
+"""The heartbeat during a scan."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jmr.pulse.heart.clock import Clock
+
+_LEAD_MARGIN = 1.5
+"""Smoothing hides part of how unevenly the phase rises within a frame."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Heartbeat:
+    """The phase of the heart at each slice's time. Times count from the first frame's start."""
+
+    times_s: Float[np.ndarray, "slice frame"]
+    phase_rad: Float[np.ndarray, "slice frame"]
+    """Unwrapped. It is a multiple of 2π at a recording's peaks, or else at those of the images."""
+    rate_bpm: float
+    known: Bool[np.ndarray, "slice frame"]
+    """False where a recording shows no regular beat."""
+    held_out_rad: Float[np.ndarray, "slice frame"] | None = None
+    """If found in the images: each slice's phase as other slices alone give it."""
+    rival_rates_bpm: tuple[float, ...] = ()
+    """Aliases of the rate that the images cannot rule out."""
+
+    @property
+    def self_gated(self) -> bool:
+        return self.held_out_rad is not None
+
+    @property
+    def gating_rad(self) -> Float[np.ndarray, "slice frame"]:
+        """A phase that owes nothing to the slice's own noise."""
+        return self.phase_rad if self.held_out_rad is None else self.held_out_rad
+
+
+def gating_errors(heartbeat: Heartbeat, clock: Clock) -> Float[np.ndarray, "slice source"]:
+    """Independent errors of a self-gated phase that pass for delays between slices, in radians.
+
+    No residual shows them. The phase was made to lead by nothing on average, while a real heart's
+    mean lead is only near zero. And noise warps the phase in patterns that repeat with the frames,
+    the more so the less the phase advances from frame to frame. Its size is as in simulated runs.
+    """
+    if heartbeat.held_out_rad is None:
+        return np.zeros((len(heartbeat.times_s), 0))
+    wave = np.exp(1j * heartbeat.phase_rad)
+    noise, advance = (
+        np.mean(np.abs(change) ** 2)
+        for change in (np.exp(1j * heartbeat.held_out_rad) - wave, np.diff(wave))
+    )
+    beats_per_frame = heartbeat.rate_bpm / 60 * clock.frame_time_s
+    cycles = np.maximum(np.rint([beats_per_frame, 2 * beats_per_frame]), 1)
+    angles = 2 * np.pi * np.outer(clock.slice_times_s / clock.frame_time_s, cycles)
+    warps = np.sqrt(noise / advance) * np.hstack([np.cos(angles), np.sin(angles)])
+    return np.hstack([_LEAD_MARGIN * clock.leads(heartbeat.phase_rad), warps])

@@ -1,0 +1,153 @@
+"""Self-gating. The runs share one size, so that its programs are compiled once."""
+
+import dataclasses
+import functools
+import re
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from jmr import InputError, JmrWarning, pulse
+from jmr.io.acquisition.timing import slice_times_s
+from jmr.pulse.heart.aliases import plausible_aliases
+from jmr.pulse.heart.checks import agreement_check, alias_check
+from jmr.pulse.heart.clock import Clock
+from jmr.pulse.heart.ridge import along_ridge
+from jmr.pulse.heart.tracking import _at, _on_ticks
+
+SHAPE, FRAMES = (16, 16, 24), 120
+
+
+def beats_s(rate_bpm):
+    random = np.random.default_rng(rate_bpm)
+    wander = ndimage.gaussian_filter1d(random.standard_normal(900), 6)
+    return np.cumsum(60 / rate_bpm * (1 + 0.2 * wander + 0.03 * random.standard_normal(900))) - 70
+
+
+def phase(rate_bpm, times_s):
+    return 2 * np.pi * np.interp(times_s, beats_s(rate_bpm), np.arange(900))
+
+
+def wave(angle):
+    return np.cos(angle) + 0.35 * np.cos(2 * angle + 1)
+
+
+def scan(rate_bpm, frame_time_s=2.0, order="ascending", multiband=1, breathing=1.5, gap_s=0.0):
+    """Two arteries that rise at 4 m/s, in tissue that breathes. Neighbours share their noise."""
+    random = np.random.default_rng(3)
+    starts_s = frame_time_s * np.arange(FRAMES) + gap_s * (np.arange(FRAMES) > 50)
+    slices_s = slice_times_s(order, SHAPE[2], frame_time_s, multiband)
+    times_s = np.add.outer(slices_s, starts_s)
+    series = 100 + 1.5 * ndimage.gaussian_filter(
+        random.normal(size=(*SHAPE, FRAMES)), (0.5, 0.5, 0, 0)
+    )
+    breath = wave(1.9 * times_s + 2 * np.sin(0.05 * times_s))
+    series += breathing * random.uniform(0.5, 1.5, (*SHAPE[:2], 1, 1)) * breath
+    if rate_bpm:
+        pulses = wave(phase(rate_bpm, times_s - np.arange(SHAPE[2])[:, None] * 3 / 4000))
+        series[3:5, 3:5] += 4 * pulses
+        series[11, 10:12] -= 3 * pulses
+    uneven_s = starts_s if gap_s else None
+    return series, pulse.EpiAcquisition(np.full(3, 3.0), frame_time_s, slices_s, 2, uneven_s)
+
+
+@functools.cache
+def usual():
+    series, acquisition = scan(76)
+    return series, acquisition, pulse.find_heartbeat(series, acquisition)
+
+
+@pytest.mark.parametrize(
+    ("rate_bpm", "protocol"),
+    [
+        (48, {}),
+        (104, {"order": "interleaved"}),
+        (70, {"frame_time_s": 1.7, "order": "interleaved-descending", "multiband": 3}),
+        (82, {"gap_s": 7.3}),
+    ],
+)
+def test_the_rate_and_the_phase_are_found_beside_breathing(rate_bpm, protocol):
+    found = pulse.find_heartbeat(*scan(rate_bpm, **protocol))
+    truth = phase(rate_bpm, found.times_s)
+    true_bpm = 60 * np.ptp(truth) / np.ptp(found.times_s) / (2 * np.pi)
+    assert found.rate_bpm == pytest.approx(true_bpm, abs=0.5)
+    assert abs(np.exp(1j * (found.phase_rad - truth)).mean()) > 0.95
+    assert alias_check(found).passed
+
+
+@pytest.mark.parametrize("breathing", [0, 5])
+def test_noise_and_breathing_have_no_heartbeat(breathing):
+    assert pulse.find_heartbeat(*scan(0, breathing=breathing)) is None
+
+
+def test_only_the_voxels_in_the_mask_are_heard():
+    mask = np.zeros(SHAPE, bool)
+    mask[7:, :7] = True
+    assert pulse.find_heartbeat(*scan(76, breathing=0), mask=mask) is None
+
+
+def test_a_short_run_cannot_gate_itself():
+    series, acquisition, _ = usual()
+    with pytest.raises(InputError, match="No heartbeat was found"):
+        pulse.fit_pulse(series[..., :50], acquisition, pulse.PulseSettings(method="gated"))
+
+
+@pytest.mark.filterwarnings("ignore::jmr.JmrWarning")
+def test_the_default_gates_itself_and_no_voxel_follows_its_own_noise():
+    series, acquisition, _ = usual()
+    fit, arteries = pulse.fit_pulse(series, acquisition), np.zeros(SHAPE, bool)
+    arteries[3:5, 3:5] = arteries[11, 10:12] = True
+    assert fit.heartbeat.self_gated
+    assert (fit.delay_ms[arteries] != 0).all() and not fit.delay_ms[~arteries].any()
+    assert fit.amplitude[3:5, 3:5].mean() == pytest.approx(4, rel=0.1)
+    assert len(fit.segments) == 2
+    assert all(segment.lowest_m_s < 4 < segment.highest_m_s for segment in fit.segments)
+    cycle = wave(2 * np.pi * np.arange(16) / 16)
+    np.testing.assert_allclose(fit.cine[3:5, 3:5].mean(axis=(0, 1, 2)), 4 * cycle, atol=0.7)
+
+
+@pytest.mark.parametrize(
+    ("late_s", "stretch", "cause"),
+    [(0.3, 1, None), (6, 1, r"about [56]\.\d s earlier"), (0, 1.25, "SamplingFrequency")],
+)
+def test_a_recording_is_compared_with_the_images(late_s, stretch, cause):
+    trace = wave(phase(76, np.arange(-20, 400, 0.02)))
+    check = agreement_check(pulse.PulseRecording(trace, 50.0 * stretch, late_s - 20.0), usual()[2])
+    assert check.passed == (cause is None)
+    assert check.value > 0.9 if cause is None else re.search(cause, check.message)
+
+
+def test_a_mistimed_recording_makes_the_fit_doubtful():
+    series, acquisition, _ = usual()
+    recording = pulse.PulseRecording(wave(phase(76, np.arange(-20, 400, 0.02))), 50.0, -10.0)
+    with pytest.warns(JmrWarning) as warned:
+        pulse.fit_gated(series, acquisition, recording)
+    assert "StartTime" in str(warned[0].message)
+
+
+def test_aliases_that_two_slices_cannot_tell_apart_are_named():
+    _, acquisition, found = usual()
+    clock, score = Clock.of(acquisition, FRAMES), np.zeros((24, 8, 8), complex)
+    score[:, 4, 4] = 10 * np.exp(0.1j * np.random.default_rng(0).normal(size=24))
+    assert [alias.turns for alias in plausible_aliases(score, found.phase_rad, clock)] == [0]
+    score[2:] = 0
+    assert len(plausible_aliases(score, found.phase_rad, clock)) > 1
+    check = alias_check(dataclasses.replace(found, rival_rates_bpm=(46.0,)))
+    assert not check.passed and "46" in check.message and "--heart-rate" in check.message
+
+
+def test_the_ridge_follows_a_rate_that_doubles():
+    times_s = np.add.outer(np.arange(20) / 10, 2.0 * np.arange(100))
+    truth = 2 * np.pi * (0.9 * times_s + 0.9 * times_s**2 / 400)
+    noise = np.random.default_rng(0).normal(size=(*truth.shape, 2)) @ [1, 1j]
+    found = along_ridge(np.exp(1j * truth) + noise, times_s)
+    np.testing.assert_allclose(np.diff(found[0, ::10]), np.diff(truth[0, ::10]), rtol=0.05)
+
+
+def test_spreading_onto_ticks_is_the_adjoint_of_sampling_them():
+    random = np.random.default_rng(0)
+    ticks, grid = jnp.asarray(random.uniform(0, 30, 50)), jnp.asarray(random.normal(size=32))
+    values = jnp.asarray(random.normal(size=50) + 1j * random.normal(size=50))
+    np.testing.assert_allclose(_at(grid, ticks) @ values, grid @ _on_ticks(values, ticks, 32), 1e-4)
