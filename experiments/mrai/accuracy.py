@@ -59,7 +59,7 @@ def arteries(*, seed: int, repeats: int, speeds_m_s: list[float], frames: int = 
     for repeat in range(repeats):
         scan = {"frames": frames, "slice_axis": 2 * (repeat % 2), "seed": 1000 * seed + repeat}
         phantom = pulse.gated_phantom(speeds_m_s=speeds_m_s, **scan)
-        fit = pulse.fit_gated(phantom.series, phantom.acquisition, phantom.recording)
+        fit = pulse.fit_gated(phantom.series, phantom.acquisition, phantom.recording, compare=False)
         for segment in fit.segments:
             artery = np.bincount(phantom.labels[fit.labels == segment.label]).argmax()
             false_vessels += artery == 0
@@ -67,7 +67,9 @@ def arteries(*, seed: int, repeats: int, speeds_m_s: list[float], frames: int = 
                 found[speeds_m_s[artery - 1]].append(segment)
         still = pulse.gated_phantom(speeds_m_s=speeds_m_s[:1], pulsation=0, **scan)
         false_vessels += len(
-            pulse.fit_gated(still.series, still.acquisition, still.recording).segments
+            pulse.fit_gated(
+                still.series, still.acquisition, still.recording, compare=False
+            ).segments
         )
     table = []
     for speed, segments in found.items():
@@ -106,7 +108,7 @@ def speed_range(
                 table.append({"method": name, "true (mm/s)": speed, "verdict": "failed"})
             else:
                 table.append(_row(name, speed, fit, pipes.velocity_mm_s))
-        fit = pulse.fit_gated(artery.series, artery.acquisition, artery.recording)
+        fit = pulse.fit_gated(artery.series, artery.acquisition, artery.recording, compare=False)
         table.append(_row("gated", speed, fit, artery.velocity_mm_s))
     return Findings({"speed_range": _range_figure(table)}, {"speed_range": table})
 

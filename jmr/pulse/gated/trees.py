@@ -38,7 +38,7 @@ def trace_tree(region: Bool[np.ndarray, "x y z"], size_mm: Float[np.ndarray, "3"
     """A plain vessel gets a smooth centre line, and one with branches the shortest paths."""
     region = region[bounding_box(region)]
     steps = sparse.csr_array(connected_graph(region, size_mm) > 0)
-    near = (steps + steps.T + sparse.eye_array(steps.shape[0], dtype=bool)).astype(float)
+    near = (steps + steps.T + sparse.eye_array(int(region.sum()), dtype=bool)).astype(float)
     # Paths keep to the middle once each voxel has moved to the mean of its neighbours. Strides of
     # two voxels straighten the staircase of the grid, and longer ones would cut corners.
     centres_mm = near @ (np.argwhere(region) * size_mm) / near.sum(axis=1)[:, None]
@@ -52,8 +52,8 @@ def trace_tree(region: Bool[np.ndarray, "x y z"], size_mm: Float[np.ndarray, "3"
         return Tree(course.distance_mm[None], course.tangent[None])
     distance_mm = csgraph.dijkstra(graph, indices=roots)
     onward = np.zeros((*distance_mm.shape, 3))
-    for own, distances in zip(onward, distance_mm, strict=True):
-        np.add.at(own, first, (distances[second] - distances[first])[:, None] * strides_mm)
+    for root, distances in enumerate(distance_mm):
+        np.add.at(onward[root], first, (distances[second] - distances[first])[:, None] * strides_mm)
     return Tree(distance_mm, onward / (np.linalg.norm(onward, axis=2, keepdims=True) + 1e-30))
 
 

@@ -42,7 +42,7 @@ def plausible_aliases(
     say = np.clip(prominence(score) - _NOISE_SCORE, 0, _MOST_SAY)
     voxels = say * np.exp(1j * np.angle(score))
 
-    beside = ndimage.uniform_filter(voxels[:-1], (1, 3, 3))
+    beside = ndimage.uniform_filter(voxels[:-1], 3, axes=(1, 2))
     pairs = _tempered(np.sum(voxels[1:] * beside.conj(), axis=(1, 2)))
     continuity = _without_each((pairs * twist[:, 1:] / twist[:, :-1]).real)
     coherence = np.abs(_without_each(_tempered(np.sum(voxels**2, axis=(1, 2))) * twist**2))

@@ -74,7 +74,7 @@ def prominence(
     Slow activity can resemble an aliased heartbeat, but it is widespread.
     """
     size = np.abs(score)
-    return np.maximum(size - _WIDESPREAD * ndimage.uniform_filter(size, (1, 7, 7)), 0)
+    return np.maximum(size - _WIDESPREAD * ndimage.uniform_filter(size, 7, axes=(1, 2)), 0)
 
 
 def principal_courses(
@@ -93,13 +93,13 @@ def principal_courses(
         curves = slices[index][rows, columns]
         curves = curves - curves[..., :1]
         curves /= np.abs(curves).max(axis=2, keepdims=True) + 1e-30
-        own_weights = pad_to(weights[index].ravel()[best], _VOXELS)
+        own_weights = single(pad_to(weights[index].ravel()[best], _VOXELS))
         return leading_courses(
-            *map(single, (pad_to(curves, _VOXELS, axis=1), own_weights, drift)), count=count
+            single(pad_to(curves, _VOXELS, 1)), own_weights, single(drift), count
         )
 
-    found = map_threads(of_slice, range(len(slices)))
-    return Courses(*(single(np.stack(part)) for part in zip(*found, strict=True)), single(drift))
+    curves, say = zip(*map_threads(of_slice, range(len(slices))), strict=True)
+    return Courses(single(np.stack(curves)), single(np.stack(say)), single(drift))
 
 
 @functools.partial(jax.jit, static_argnames="count")

@@ -72,7 +72,7 @@ class Pulsation:
 
     def cycle(self, phases: int) -> Float[np.ndarray, "x y z phase"]:
         angles = 2 * np.pi * np.outer(np.arange(1, HARMONICS + 1), np.arange(phases)) / phases
-        return (self.harmonics @ np.exp(1j * angles)).real.astype(np.float32)
+        return np.real(self.harmonics @ np.exp(1j * angles)).astype(np.float32)
 
 
 def drift_basis(clock: Clock) -> Float[np.ndarray, "frame term"]:

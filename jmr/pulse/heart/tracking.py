@@ -62,7 +62,7 @@ def follow(
         if retune and not done:
             offset = offset_of(along_ridge(np.asarray(matched), times_s))
         offset = demodulate(matched, offset, sampling, single(width_s))
-    found, shares = result(offset, courses, sampling)
+    found, shares = read_off(offset, courses, sampling)
     return carrier + np.asarray(found), np.asarray(shares, np.float64)
 
 
@@ -105,7 +105,7 @@ def demodulate(
 
 
 @jax.jit
-def result(
+def read_off(
     offset: Float[Array, " tick"], courses: Courses, sampling: Sampling
 ) -> tuple[Float[Array, "slice frame"], Float[Array, " slice"]]:
     """The offset at each slice's times, and how much of the slice's courses the rhythm explains."""
