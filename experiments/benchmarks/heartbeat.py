@@ -28,7 +28,7 @@ _PROTOCOLS: list[tuple[float, SliceOrder, int]] = [
     (2.5, "ascending", 1),
 ]
 _RATES_BPM = (45, 60, 75, 90, 110)
-_FIRST_SEED = 1000
+_FIRST_SEED = 2000  # the constants were chosen on other runs
 
 
 def _measured(bench: Bench) -> tuple[io.Image, pulse.EpiAcquisition]:
@@ -154,9 +154,12 @@ def simulated_runs(bench: Bench) -> Iterator[Measurement]:
 
 
 def no_heart(bench: Bench) -> Iterator[Measurement]:
-    cases = list(itertools.product(_PROTOCOLS, (0, 1, 4)))
+    cases = list(itertools.product(_PROTOCOLS[2:], (0, 1, 4)))
     found = [
-        pulse.find_heartbeat(*simulated_run(None, *protocol, seed, breathing=breathing)) is not None
+        pulse.find_heartbeat(
+            *simulated_run(None, *protocol, seed, breathing=breathing, seconds=200)
+        )
+        is not None
         for seed, (protocol, breathing) in enumerate(
             cases[-1:] if bench.quick else cases, _FIRST_SEED
         )

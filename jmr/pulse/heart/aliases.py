@@ -23,6 +23,8 @@ class Alias(NamedTuple):
     turns: int
     """As in `Clock.alias`."""
     rate_hz: float
+    agreement: float
+    """Of the slices' phases, up to one."""
 
 
 def plausible_aliases(
@@ -44,13 +46,18 @@ def plausible_aliases(
 
     beside = ndimage.uniform_filter(voxels[:-1], 3, axes=(1, 2))
     pairs = _tempered(np.sum(voxels[1:] * beside.conj(), axis=(1, 2)))
-    continuity = _without_each((pairs * twist[:, 1:] / twist[:, :-1]).real)
-    coherence = np.abs(_without_each(_tempered(np.sum(voxels**2, axis=(1, 2))) * twist**2))
+    squares = _tempered(np.sum(voxels**2, axis=(1, 2)))
+    continuity = _without_each(pairs, twist[:, 1:] / twist[:, :-1]).real
+    coherence = np.abs(_without_each(squares, twist**2))
     evidence = (_contrasts(continuity) + _contrasts(coherence)) / np.sqrt(2)
     np.fill_diagonal(evidence, np.inf)
     best = evidence.min(axis=1).argmax()
     rivals = [at for at in np.argsort(evidence[best]) if evidence[best, at] < _CLEAR_EVIDENCE]
-    return [Alias(int(k), float(abs(rate_hz + k / frame_s))) for k in turns[[best, *rivals]]]
+    agreement = np.maximum(continuity.mean(axis=1), coherence.mean(axis=1))
+    return [
+        Alias(int(turns[at]), float(abs(rate_hz + turns[at] / frame_s)), float(agreement[at]))
+        for at in (best, *rivals)
+    ]
 
 
 def _tempered(sums: np.ndarray) -> np.ndarray:
@@ -58,7 +65,11 @@ def _tempered(sums: np.ndarray) -> np.ndarray:
     return sums / np.sqrt(np.abs(sums) + 1e-30)
 
 
-def _without_each(terms: np.ndarray) -> np.ndarray:
+def _without_each(
+    sums: Complex[np.ndarray, " slice"], twist: Complex[np.ndarray, "alias slice"]
+) -> Complex[np.ndarray, "alias slice"]:
+    """The twisted sums' total without each in turn, over the most that the total can be."""
+    terms = sums * twist / (np.abs(sums).sum() + 1e-30)
     return terms.sum(axis=1, keepdims=True) - terms
 
 

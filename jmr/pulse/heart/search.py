@@ -31,12 +31,15 @@ _STARTS_HZ = np.arange(0.7, 2.4, 0.15)
 _SEARCH_WIDTHS_S = 12 * [0.7] + 12 * [0.4]
 _SETTLING_WIDTHS_S = 12 * [0.4]
 _FINAL_WIDTHS_BEATS = (0.25, 0.4, 0.6, 0.9)
+_MOST_RHYTHMS = 7
 _SLOW_HZ = 0.08
 _MOST_SETTLINGS, _SETTLED = 6, 0.99
 _SAME_RHYTHM = 0.6
 """Of phase locking."""
 _MOST_ALIASES = 5
 """A rhythm that leaves more of them open shows no agreement between slices at all."""
+_PROMISING_AGREEMENT, _LEAST_AGREEMENT = 0.6, 0.7
+"""A blend of breathing and slow activity can have a best alias, but a poor one."""
 _FOLDS = 5
 _FOLD_ROUNDS = 8
 _FEWEST_WITNESSES = 3
@@ -106,7 +109,7 @@ def _rhythms(scan: _Scan, courses: Courses) -> list[Phase]:
     for phase, _ in sorted(map_threads(from_rate, list(_STARTS_HZ)), key=lambda f: -f[1].sum()):
         if all(locking(phase, other) < _SAME_RHYTHM for other in seen):
             seen.append(phase)
-    return [scan.clock.out_of_step(phase) for phase in seen]
+    return [scan.clock.out_of_step(phase) for phase in seen[:_MOST_RHYTHMS]]
 
 
 def _without(courses: Courses, phase: Phase) -> Courses:
@@ -122,7 +125,8 @@ def _as_heartbeat(scan: _Scan, phase: Phase, near_bpm: float | None) -> Heartbea
     clock, score = scan.clock, scan.score(phase)
     aliases = plausible_aliases(score, phase, clock)
     hearts = [alias for alias in aliases if _is_a_hearts(alias)]
-    if not hearts or (len(aliases) > _MOST_ALIASES and near_bpm is None):
+    vague = len(aliases) > _MOST_ALIASES and near_bpm is None
+    if not hearts or vague or hearts[0].agreement < _PROMISING_AGREEMENT:
         return None
     phase, courses = _settle(scan, clock.alias(phase, hearts[0].turns), score)
     phase, held_out = _cross_fit(clock, courses, phase)
@@ -134,7 +138,7 @@ def _as_heartbeat(scan: _Scan, phase: Phase, near_bpm: float | None) -> Heartbea
     aliases = plausible_aliases(score, held_out, clock)
     if near_bpm is not None:
         aliases = [min(aliases, key=lambda alias: abs(60 * alias.rate_hz - near_bpm) // 3)]
-    if not all(map(_is_a_hearts, aliases)):
+    if aliases[0].agreement < _LEAST_AGREEMENT or not all(map(_is_a_hearts, aliases)):
         return None
     if aliases[0].turns:
         phase, held_out = (clock.alias(p, aliases[0].turns) for p in (phase, held_out))
