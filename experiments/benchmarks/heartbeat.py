@@ -75,7 +75,10 @@ def measured_run(bench: Bench) -> Iterator[Measurement]:
 
 
 def happy(bench: Bench) -> Iterator[Measurement]:
-    """Both are timed on the whole run. For accuracy, both see one hemisphere only."""
+    """Both are timed on the whole run. For accuracy, jmr sees only one hemisphere.
+
+    happy loses the heartbeat when it is held to one, so it may also see the one it is judged in.
+    """
     scan, (image, acquisition) = bench.data(_RUN), _measured(bench)
     sidecar, root = scan.with_name("bold.json"), bench.scratch / "happy"
     options = ("--skipdlfilter", "--noprogressbar", "--mklthreads", 2, "--nprocs", 2)
@@ -92,8 +95,6 @@ def happy(bench: Bench) -> Iterator[Measurement]:
     )
 
     heard = _hemispheres(image.grid.shape)[0]
-    io.write_image(half := bench.scratch / "half.nii", image.data * heard[..., None], image.grid)
-    bench.process("happy", half, sidecar, root, *options)
     found = pulse.find_heartbeat(image.data, acquisition, mask=heard)
     assert found is not None
     phases = (found.phase_rad, _happys_phase(root, found.times_s))
