@@ -29,6 +29,7 @@ _PROTOCOLS: list[tuple[float, SliceOrder, int]] = [
 ]
 _RATES_BPM = (45, 60, 75, 90, 110)
 _FIRST_SEED = 2000  # the constants were chosen on other runs
+_TREE_SEEDS = range(1000, 1020)
 
 
 def _measured(bench: Bench) -> tuple[io.Image, pulse.EpiAcquisition]:
@@ -171,7 +172,7 @@ def no_heart(bench: Bench) -> Iterator[Measurement]:
 def branching_arteries(bench: Bench) -> Iterator[Measurement]:
     """A run in which no heartbeat or no vessel is found counts as one whose interval misses."""
     (image, acquisition), recordings = _measured(bench), _recordings(bench)
-    seeds = range(_FIRST_SEED, _FIRST_SEED + (1 if bench.quick else 20))
+    seeds = _TREE_SEEDS[:1] if bench.quick else _TREE_SEEDS
     for recorded, speed_m_s in itertools.product((True, False), (2, 5, 10)):
         found = [
             _timed_tree(
