@@ -47,7 +47,7 @@ def plausible_aliases(
     beside = ndimage.uniform_filter(voxels[:-1], 3, axes=(1, 2))
     pairs = _tempered(np.sum(voxels[1:] * beside.conj(), axis=(1, 2)))
     squares = _tempered(np.sum(voxels**2, axis=(1, 2)))
-    continuity = _without_each(pairs, twist[:, 1:] / twist[:, :-1]).real
+    continuity = np.real(_without_each(pairs, twist[:, 1:] / twist[:, :-1]))
     coherence = np.abs(_without_each(squares, twist**2))
     evidence = (_contrasts(continuity) + _contrasts(coherence)) / np.sqrt(2)
     np.fill_diagonal(evidence, np.inf)
