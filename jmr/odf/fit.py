@@ -190,6 +190,8 @@ def _by_inversion(
                 lambda voxels: fit.value[voxels] @ task.matrix.T,
                 scan.mask,
                 _IF_UNEXPLAINED,
+                # No non-negative ODF of a finite order is as sharp as parallel fibres.
+                negligible_share=0.05,
             ),
             *convergence_checks(fit, "Raise --max-iterations."),
         ),

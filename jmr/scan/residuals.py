@@ -39,6 +39,7 @@ def residual_checks(
     fitted: Callable[[Voxels], Float[np.ndarray, "voxel volume"]],
     mask: Bool[np.ndarray, "x y z"],
     advice: str,
+    negligible_share: float = _NEGLIGIBLE_SHARE,
 ) -> tuple[Check, ...]:
     """The typical residual against the noise. Scattered voxels give no noise, and no check."""
     first, second = neighbour_pairs(mask)
@@ -53,5 +54,5 @@ def residual_checks(
     finding = (
         f"The typical residual is {levels:.1f} times the noise, and {share:.1%} of the signal."
     )
-    passed = levels <= _MOST_NOISE_LEVELS or share <= _NEGLIGIBLE_SHARE
+    passed = levels <= _MOST_NOISE_LEVELS or share <= negligible_share
     return (Check.of("residual", passed, levels, finding, advice),)
