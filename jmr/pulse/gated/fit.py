@@ -123,7 +123,7 @@ def fit_gated(
         mask=labels > 0,
         velocity_mm_s=velocity_mm_s,
         resolved_speed_mm_s=max((1000 / width for width in widths_s_m if width > 0), default=0.0),
-        quantitative=any(segment.status == "measured" for segment in segments),
+        quantitative=any(segment.is_mapped for segment in segments),
         verdict=speeds[0].message,
         checks=announced(
             *_heart_checks(recording, heartbeat, found), motion_check(series, size_mm), *speeds
