@@ -105,3 +105,8 @@ class Result:
         import nibabel
 
         return nibabel.load(self.folder / f"{name}.nii.gz").get_fdata()
+
+
+def pytest_collection_modifyitems(items):
+    """The longest tests go first, so that no process is left to finish them alone."""
+    items.sort(key=lambda item: item.path.name != "test_devices.py")
