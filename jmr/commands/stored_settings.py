@@ -10,7 +10,16 @@ from jmr.io.storage.results import published_path
 from jmr.settings.base import option_name
 
 _OF_ONE_RUN = ("output", "config", "force", "quiet")
-_SINCE_FORMAT_2 = ("ignore_mask_origin",)
+_PERFUSION_IN_FORMAT_1 = {
+    "model": "transport",
+    "optimiser": "momentum",
+    "pooling": "none",
+    "leakage": "ignore",
+    "partial_volume": "ignore",
+    "slice_order": "simultaneous",
+    "multiband": 1,
+}
+"""Options that came later, with the values under which the command does what it did."""
 
 
 def format_settings(
@@ -23,15 +32,14 @@ def format_settings(
             return [stored(item) for item in value]
         return published_path(value) if isinstance(value, Path) else value
 
+    unsaid = (
+        [("ignore_mask_origin", False), *_PERFUSION_IN_FORMAT_1.items()] if version == 1 else []
+    )
     values = {"command": command.name, "inputs": stored(inputs)} | {
         option_name(field.name): stored(getattr(options, field.name))
         for field in fields(options)
         if field.name not in _OF_ONE_RUN
-        and not (
-            version == 1
-            and field.name in _SINCE_FORMAT_2
-            and getattr(options, field.name) == field.default
-        )
+        and (field.name, getattr(options, field.name)) not in unsaid
     }
     return format_config(values, version)
 
@@ -52,4 +60,6 @@ def implied_options(command: Command, version: int, given: dict[str, Any]) -> di
         implied["method"] = "gated" if "physio" in given else "centred"
         if given.get("method", implied["method"]) == "gated":
             implied["speed_per"] = "segment"
+    if command.name == "perfusion":
+        implied |= _PERFUSION_IN_FORMAT_1 | {"deconvolution": "circulant", "max_iterations": 300}
     return implied

@@ -1,6 +1,7 @@
 """Files in and out. Readers check what they read, and convert to jmr's units and to world axes."""
 
 from jmr.io.acquisition.echoes import EchoSeries, read_echo_series
+from jmr.io.acquisition.frames import FrameSeries, read_frame_series
 from jmr.io.acquisition.gradients import GradientTable, read_gradients, read_response
 from jmr.io.acquisition.physio import CardiacTrace, read_cardiac_trace
 from jmr.io.acquisition.sequences import read_sequence
@@ -27,6 +28,7 @@ from jmr.io.storage.dictionaries import read_dictionary, write_dictionary
 __all__ = [
     "CardiacTrace",
     "EchoSeries",
+    "FrameSeries",
     "GradientTable",
     "Grid",
     "Image",
@@ -34,6 +36,7 @@ __all__ = [
     "read_cardiac_trace",
     "read_dictionary",
     "read_echo_series",
+    "read_frame_series",
     "read_frame_time_s",
     "read_gradients",
     "read_image",

@@ -1,6 +1,9 @@
 """Velocity and diffusivity fields of a tracer, and the conventional maps of a bolus."""
 
-from jmr.perfusion.bolus.maps import BolusMaps, arterial_input, bolus_maps
+from jmr.perfusion.bolus.arteries import arterial_input, find_arteries, mean_input
+from jmr.perfusion.bolus.head_phantom import HeadPhantom, head_phantom
+from jmr.perfusion.bolus.maps import BolusMaps, bolus_maps
+from jmr.perfusion.bolus.partial_volume import unmixed_input
 from jmr.perfusion.bolus.phantom import StrokePhantom, stroke_phantom
 from jmr.perfusion.lesion import (
     LesionContrast,
@@ -10,14 +13,17 @@ from jmr.perfusion.lesion import (
     lesion_contrast,
 )
 from jmr.perfusion.preparation import Tracer, prepare_tracer
+from jmr.perfusion.sampling import ArterialInput
 from jmr.perfusion.transport.fit import PerfusionFit, fit_perfusion
 from jmr.perfusion.transport.model import TracerGrid, transport_tracer
 from jmr.perfusion.transport.phantom import TracerPhantom, tracer_phantom
 from jmr.settings.perfusion import BolusSettings, PerfusionSettings
 
 __all__ = [
+    "ArterialInput",
     "BolusMaps",
     "BolusSettings",
+    "HeadPhantom",
     "LesionContrast",
     "Midline",
     "PerfusionFit",
@@ -29,11 +35,15 @@ __all__ = [
     "arterial_input",
     "bolus_maps",
     "contralateral",
+    "find_arteries",
     "find_midline",
     "fit_perfusion",
+    "head_phantom",
     "lesion_contrast",
+    "mean_input",
     "prepare_tracer",
     "stroke_phantom",
     "tracer_phantom",
     "transport_tracer",
+    "unmixed_input",
 ]

@@ -1,6 +1,6 @@
 """From a DSC or CT series to concentration, and when the bolus comes and goes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -12,6 +12,7 @@ from jmr.scan.voxels import usable_voxels
 from jmr.settings.perfusion import BolusSettings, Signal
 
 _BRAIN_HOUNSFIELD = (0, 100)
+_PASSAGE_S = 60.0  # after its peak, a bolus in the blood has halved well within this
 _FALL = 0.1  # of the total's rise; less is not a bolus that has passed
 
 
@@ -29,7 +30,7 @@ class Tracer:
     arrival: int | None
     """None if no bolus rises and falls."""
     start: int
-    """Where the transport fit should start."""
+    """Where a transport fit without local arrival should start."""
 
     def converted(self, curve: Float[np.ndarray, " frame"]) -> Float[np.ndarray, " frame"]:
         """A curve of the series' own kind, such as an artery's, as concentration."""
@@ -38,6 +39,30 @@ class Tracer:
                 "The arterial curve must be DSC signal like the scan, but is not above 0."
             )
         return _concentration(curve, self.signal, self.dummy_frames, self.baseline_frames)
+
+    def converted_at(
+        self, curve: Float[np.ndarray, " sample"], own_s: np.ndarray, frames_s: np.ndarray
+    ) -> Float[np.ndarray, " sample"]:
+        """The same for a curve with its own times, whose baseline lies where the series' does."""
+        first = self.dummy_frames
+        ends_s = frames_s[[first, first + self.baseline_frames]] - np.diff(frames_s).min() / 2
+        dummies, after_baseline = np.searchsorted(own_s, ends_s).tolist()
+        if after_baseline == dummies and self.signal != "concentration":
+            raise InputError(
+                f"The arterial curve has no value in the baseline, before {ends_s[1]:g} s. "
+                "Start it earlier, or give concentrations under the header 'concentration'."
+            )
+        own = replace(self, dummy_frames=dummies, baseline_frames=after_baseline - dummies)
+        return own.converted(curve)
+
+    def is_in_blood(self, times_s: Float[np.ndarray, " frame"]) -> bool:
+        """Whether a bolus passes as it does through vessels, and not as one that seeps away."""
+        if self.arrival is None or self.signal != "concentration":
+            return self.arrival is not None
+        total = self.concentration.sum(axis=(0, 1, 2), dtype=np.float64)
+        since_peak_s = times_s - times_s[total.argmax()]
+        soon_after = (since_peak_s >= 0) & (since_peak_s <= _PASSAGE_S)
+        return bool(total[soon_after].min() < (total[: self.arrival].mean() + total.max()) / 2)
 
 
 def prepare_tracer(

@@ -50,11 +50,26 @@ def map_figure(layers: Sequence[Layer], affine: np.ndarray, views: int = 3) -> F
         _draw_layer(figure, panels, layer, planes, size_mm)
         for panel, normal in zip(panels, normals if outline is not None else (), strict=False):
             region = np.take(np.asarray(outline), centre[normal], axis=normal)
-            borders_mm = _border_segments(region) * np.delete(size_mm, normal)
-            panel.add_collection(
-                LineCollection(list(borders_mm), colors="red", linewidths=0.9), autolim=False
-            )
+            _draw_outline(panel, region, np.delete(size_mm, normal))
     return figure
+
+
+def maximum_figure(layer: Layer, affine: np.ndarray) -> Figure:
+    """The highest value along each line of sight, under the shadow of the layer's outline."""
+    volume, size_mm = _upright(layer.volume, affine), _upright_size_mm(affine)
+    planes = {normal: volume.max(axis=normal) for normal in lines_of_sight(volume.shape)}
+    figure, (panels,) = _layout(1, len(planes))
+    _draw_layer(figure, panels, layer, planes, size_mm)
+    if layer.outline is not None:
+        for panel, normal in zip(panels, planes, strict=False):
+            shadow = _upright(layer.outline, affine).any(axis=normal)
+            _draw_outline(panel, shadow, np.delete(size_mm, normal))
+    return figure
+
+
+def _draw_outline(panel: Axes, region: np.ndarray, size_mm: np.ndarray) -> None:
+    borders = LineCollection(list(_border_segments(region) * size_mm), colors="red", linewidths=0.9)
+    panel.add_collection(borders, autolim=False)
 
 
 def _border_segments(region: np.ndarray) -> Float[np.ndarray, "segment 2 2"]:

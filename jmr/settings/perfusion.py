@@ -12,9 +12,12 @@ Signal = Literal["dsc", "ct", "concentration"]
 class PerfusionSettings(Settings):
     """Options of `fit_perfusion`."""
 
-    method: Literal["potential", "piano"] = "potential"
+    method: Literal["potential", "piano", "bolus"] = "potential"
     """`potential` fits a vector potential with a fourth-order scheme; `piano` is the paper's
-    method."""
+    method; `bolus` makes only the conventional maps, and is much quicker."""
+    model: Literal["exchange", "transport"] = "exchange"
+    """With `exchange`, tracer is also cleared within the mask, and a bolus arrives there from the
+    arteries. With `transport` it only flows and diffuses, as it always does for piano."""
     fields: Literal["both", "advection", "diffusion"] = "both"
     """Which fields are fitted. The other is zero."""
     window: Annotated[int | None, POSITIVE] = None
@@ -26,12 +29,24 @@ class PerfusionSettings(Settings):
     """Whether every eighth frame is left out of the fit, to test it on."""
     resample: Literal["auto", "yes", "no"] = "auto"
     """Whether thick slices are interpolated to nearly cubic voxels. `auto` does so for piano."""
-    max_iterations: Annotated[int, Bounds(at_least=1, at_most=1e7)] = 300
-    """Most steps of the optimiser."""
+    max_iterations: Annotated[int | None, Bounds(at_least=1, at_most=1e7)] = None
+    """Most steps of the optimiser. By default 300, and 3000 for piano."""
+    optimiser: Literal["adam", "momentum"] = "adam"
+    """piano's descent. `adam` moves the potentials smoothly. `momentum` is the paper's, and finds
+    no velocity."""
     learning_rate: Annotated[float, POSITIVE] = 1.0
-    """piano's step, for a loss summed over voxels and a series scaled to a peak of one."""
+    """A factor on the length of piano's steps."""
     steps_per_frame: Annotated[int, Bounds(at_least=1, at_most=1000)] = 50
-    """piano's time steps."""
+    """piano's most time steps between two frames."""
+
+    @property
+    def exchanges(self) -> bool:
+        """Whether the fit has clearance and arrival."""
+        return self.method == "potential" and self.model == "exchange"
+
+    @property
+    def most_steps(self) -> int:
+        return self.max_iterations or (3000 if self.method == "piano" else 300)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,8 +63,13 @@ class BolusSettings(Settings):
     start: Annotated[int | None, NON_NEGATIVE] = None
     """First frame of the transport fit. By default, the peak of the total concentration, or the
     first frame if the total never falls."""
-    deconvolution: Literal["circulant", "truncated"] = "circulant"
-    """The SVD behind CBF, MTT and Tmax. `circulant` is insensitive to delay."""
+    deconvolution: Literal["model", "circulant", "truncated"] = "model"
+    """How CBF, MTT and Tmax are found. `model` fits a delayed residue and gives uncertainties.
+    The others are SVDs, of which `circulant` is insensitive to delay."""
+    pooling: Literal["similar", "none"] = "similar"
+    """Whether the model averages each curve with the like ones within three voxels in its slice."""
+    leakage: Literal["correct", "ignore"] = "correct"
+    """Whether tracer that leaks from the vessels is estimated and taken off the curves."""
     svd_threshold: Annotated[float | None, Bounds(at_least=0, at_most=0.99)] = None
     """Singular values below this share of the largest are dropped. By default 0.2 for `truncated`;
     for `circulant`, in each voxel the least that keeps the residue from oscillating."""

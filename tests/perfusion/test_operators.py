@@ -5,8 +5,8 @@ import pytest
 import scipy.fft
 
 from jmr.numerics import adjoint_mismatch
-from jmr.perfusion.transport.cosines import cosine_synthesis
 from jmr.perfusion.transport.evolution import DORMAND_PRINCE, RUNGE_KUTTA_4, Stencil, evolve
+from jmr.perfusion.transport.potential.cosines import cosine_synthesis
 
 pytestmark = pytest.mark.usefixtures("float64")
 OFFSETS = (0, 1, -1, 7, -12)

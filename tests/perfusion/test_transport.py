@@ -5,7 +5,7 @@ from jmr import perfusion
 from jmr.numerics import adjoint_mismatch
 from jmr.perfusion.transport.evolution import DORMAND_PRINCE, evolve
 from jmr.perfusion.transport.model import assemble
-from jmr.perfusion.transport.piano import upwind
+from jmr.perfusion.transport.piano.model import upwind
 
 
 def test_a_gaussian_drifts_and_spreads_as_in_the_analytic_solution():

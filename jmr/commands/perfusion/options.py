@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Annotated, Literal
 
 from jmr.commands.declaration import Command, SeriesOptions
+from jmr.settings.base import POSITIVE
 from jmr.settings.perfusion import BolusSettings, PerfusionSettings, Signal
+from jmr.settings.pulse import SliceOrder
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -12,15 +15,23 @@ class PerfusionOptions(BolusSettings, PerfusionSettings, SeriesOptions):
     signal: Signal | None = None
     """What the series holds. Required."""
     aif: Path | None = None
-    """The arterial input: a mask of arterial voxels, or a text file with one value per frame, of
-    the same kind as the series. By default it is found."""
+    """The arterial input: a mask of arterial voxels, or a text file of values of the same kind as
+    the series, one per frame or beside their times. By default it is found."""
+    partial_volume: Literal["correct", "ignore"] = "correct"
+    """Whether a DSC input from voxels is corrected for the tissue that shares them."""
+    slice_order: SliceOrder | None = None
+    """Order of the slices in time, for the conventional maps. By default, from SliceTiming in the
+    sidecar, or `simultaneous` if there is none."""
+    multiband: Annotated[int, POSITIVE] = 1
+    """Slices excited at once, with --slice-order."""
     lesion: Path | None = None
     """Mask of a lesion, to compare with its mirror image in every map."""
 
 
 PERFUSION = Command(
     name="perfusion",
-    summary="Velocity and diffusivity of a tracer, and blood flow from a bolus.",
+    summary="Transport and clearance of a tracer, and blood flow from a bolus.",
     options=PerfusionOptions,
-    inputs="One 4-D NIfTI file.",
+    inputs="One 4-D NIfTI file, or one file per frame.",
+    many_inputs=True,
 )

@@ -1,4 +1,4 @@
-"""The maps, tables and figures of `jmr perfusion`."""
+"""The fields and the lesion of `jmr perfusion`, as maps, tables and figures."""
 
 import functools
 from dataclasses import replace
@@ -7,15 +7,19 @@ import numpy as np
 
 from jmr import io, perfusion, plot
 from jmr.commands.outcome import Outcome
+from jmr.commands.perfusion import bolus_report
+from jmr.commands.perfusion.bolus import Bolus
 from jmr.commands.perfusion.options import PerfusionOptions
+from jmr.commands.simulated import sidecar_text
+from jmr.io.acquisition.timing import even_spacing_s
 from jmr.io.files import format_tsv
 from jmr.plot.maps import DIRECTION_KEY
 from jmr.plot.report import Section
-from jmr.scan.voxels import unmask
 
 _LOWER_IN_A_LESION = {
     "speed": True,
     "diffusivity": True,
+    "clearance": True,
     "CBF": True,
     "CBV": True,
     "MTT": False,
@@ -29,9 +33,20 @@ def _grid(outcome: Outcome) -> io.Grid:
     return outcome.grid
 
 
+def add_preparation(outcome: Outcome, tracer: perfusion.Tracer, times_s: np.ndarray) -> None:
+    outcome.maps["mask"] = tracer.mask
+    outcome.summary.update(
+        voxels=int(tracer.mask.sum()),
+        frame_time_s=round(float(np.diff(times_s).mean()), 9),
+        dummy_frames=tracer.dummy_frames,
+        arrival_frame=tracer.arrival,
+    )
+
+
 def add_transport(
-    outcome: Outcome, fit: perfusion.PerfusionFit, tracer: perfusion.Tracer, frame_time_s: float
+    outcome: Outcome, fit: perfusion.PerfusionFit, tracer: perfusion.Tracer, times_s: np.ndarray
 ) -> None:
+    first = len(times_s) - fit.predicted.shape[3]
     grid, maps = _grid(outcome), outcome.maps
     velocity = grid.to_world(fit.velocity_mm_s)
     maps.update(
@@ -43,17 +58,13 @@ def add_transport(
         peclet=fit.peclet,
         inverse_peclet=fit.inverse_peclet,
         MAPE=fit.percentage_error,
-        mask=fit.mask,
     )
     outcome.files["predicted.nii.gz"] = functools.partial(
-        io.write_image, data=fit.predicted, grid=grid, frame_time_s=frame_time_s
+        io.write_image, data=fit.predicted, grid=grid, frame_time_s=even_spacing_s(times_s[first:])
     )
+    outcome.files["predicted.json"] = sidecar_text(FrameTimesStart=times_s[first:].tolist())
     outcome.summary.update(
-        voxels=int(fit.mask.sum()),
-        frame_time_s=frame_time_s,
-        dummy_frames=tracer.dummy_frames,
-        arrival_frame=tracer.arrival,
-        first_fitted_frame=tracer.start,
+        first_fitted_frame=first,
         mean_speed_mm_per_s=float(maps["speed"][fit.mask].mean()),
         mean_diffusivity_mm2_per_s=float(maps["diffusivity"][fit.mask].mean()),
         MAPE_percent=float(fit.percentage_error[fit.mask].mean()),
@@ -67,48 +78,25 @@ def add_transport(
         ),
         plot.Layer(maps["diffusivity"], "diffusivity (mm²/s)"),
     ]
-    outcome.sections.insert(
-        0, Section("Velocity and diffusivity", figure=plot.map_figure(layers, grid.affine))
-    )
-    times_s = frame_time_s * np.arange(tracer.concentration.shape[3])
+    if fit.clearance_per_s is not None:
+        maps["clearance"] = fit.clearance_per_s
+        layers.append(plot.Layer(fit.clearance_per_s, "clearance (per second)"))
+        outcome.summary["mean_clearance_per_s"] = float(fit.clearance_per_s[fit.mask].mean())
+    if fit.transport_gain is not None:
+        maps["transport_gain"] = fit.transport_gain
+        label = "share of the held-out error that transport removes"
+        layers.append(plot.Layer(fit.transport_gain, label, (0, 1), "cividis"))
+        outcome.summary["transport_gain"] = fit.overall_transport_gain
+    outcome.sections.append(Section("The fields", figure=plot.map_figure(layers, grid.affine)))
     curves = {
         "measured": (times_s, tracer.concentration[fit.mask].mean(axis=0)),
         "predicted from the first fitted frame": (
-            times_s[tracer.start :],
+            times_s[first:],
             fit.predicted[fit.mask].mean(axis=0),
         ),
     }
-    outcome.sections.insert(
-        1, Section("Over time", figure=plot.curves_figure(curves, "time (s)", "mean concentration"))
-    )
-
-
-def add_bolus(
-    outcome: Outcome,
-    bolus: perfusion.BolusMaps,
-    tracer: perfusion.Tracer,
-    aif: np.ndarray,
-    frame_time_s: float,
-) -> None:
-    layers, times_s = [], frame_time_s * np.arange(len(aif))
-    for name, unit, values in (
-        ("CBF", "ml/100 ml/min", bolus.cbf_ml_100ml_min),
-        ("CBV", "ml/100 ml", bolus.cbv_ml_100ml),
-        ("MTT", "s", bolus.mtt_s),
-        ("TTP", "s", bolus.ttp_s),
-        ("Tmax", "s", bolus.tmax_s),
-    ):
-        outcome.maps[name] = unmask(values, tracer.mask)
-        layers.append(plot.Layer(outcome.maps[name], f"{name} ({unit})"))
-    outcome.files["aif.tsv"] = format_tsv({"time_s": times_s, "concentration": aif})
     outcome.sections.append(
-        Section("Conventional maps", figure=plot.map_figure(layers, _grid(outcome).affine, views=1))
-    )
-    outcome.sections.append(
-        Section(
-            "Arterial input",
-            figure=plot.curves_figure({"": (times_s, aif)}, "time (s)", "concentration"),
-        )
+        Section("Over time", figure=plot.curves_figure(curves, "time (s)", "mean concentration"))
     )
 
 
@@ -129,7 +117,8 @@ def add_lesion(outcome: Outcome, lesion: np.ndarray, midline: perfusion.Midline)
     regions = plot.Layer(
         lesion + 0.5 * maps["contralateral"], "1: lesion; 0.5: its mirror image", (0, 1)
     )
-    layers = [regions, plot.Layer(maps["speed"], "speed (mm/s)", colours="magma")]
+    name, unit = ("Tmax", "s") if "Tmax" in maps else ("speed", "mm/s")
+    layers = [regions, plot.Layer(maps[name], f"{name} ({unit})", colours="magma")]
     outcome.sections.append(
         Section(
             "Lesion",
@@ -149,32 +138,44 @@ def add_lesion(outcome: Outcome, lesion: np.ndarray, midline: perfusion.Midline)
 
 def finished(
     outcome: Outcome,
-    fit: perfusion.PerfusionFit,
-    bolus: perfusion.BolusMaps | None,
+    fit: perfusion.PerfusionFit | None,
+    bolus: Bolus | None,
     tracer: perfusion.Tracer,
     options: PerfusionOptions,
 ) -> Outcome:
     """With its checks, its convergence and its methods text."""
     baseline = f"the mean of {tracer.baseline_frames} baseline frames"
-    conversion = {
-        "dsc": f"Concentration was taken as −ln(S/S₀), with S₀ {baseline}. ",
-        "ct": f"Concentration was taken as the rise above {baseline}. ",
+    methods = {
+        "dsc": f"Concentration was taken as −ln(S/S₀), with S₀ {baseline}.",
+        "ct": f"Concentration was taken as the rise above {baseline}.",
     }.get(tracer.signal, "")
-    scheme = {
-        "potential": "as the curl of a smooth potential, with fourth-order differences and L-BFGS",
-        "piano": "as published, with upwind differences and stochastic descent",
-    }[options.method]
-    methods = (
-        f"{conversion}A divergence-free velocity and a non-negative diffusivity were fitted to "
-        f"the frames from {tracer.start} on through the advection-diffusion equation, {scheme}, "
-        f"over windows of {fit.window} frames (P. Liu, Y. Z. Lee, S. R. Aylward and M. "
-        "Niethammer, Perfusion Imaging: An Advection Diffusion Approach, IEEE Trans Med Imaging "
-        "40:3424, 2021)."
+    checks = ()
+    if fit is not None:
+        arrives = bolus is not None and bolus.in_blood
+        methods += _transport_text(fit, outcome.summary["first_fitted_frame"], arrives, options)
+        checks += fit.checks
+    if bolus is not None:
+        methods += bolus_report.methods_text(bolus, options)
+        checks += bolus.checks
+    return replace(outcome, methods=methods.strip(), checks=checks, convergence=fit)
+
+
+def _transport_text(
+    fit: perfusion.PerfusionFit, first: int, arrives: bool, options: PerfusionOptions
+) -> str:
+    if options.method == "potential":
+        scheme = "as the curl of a smooth potential, with fourth-order differences and L-BFGS"
+    elif options.optimiser == "adam":
+        scheme = "with the published fields, upwind scheme and loss, by Adam on blurred potentials"
+    else:
+        scheme = "as published, with upwind differences and stochastic descent"
+    text = (
+        " A divergence-free velocity and a non-negative diffusivity were fitted to the frames from "
+        f"{first} on through the advection-diffusion equation, {scheme}, over windows of "
+        f"{fit.window} frames (P. Liu, Y. Z. Lee, S. R. Aylward and M. Niethammer, Perfusion "
+        "Imaging: An Advection Diffusion Approach, IEEE Trans Med Imaging 40:3424, 2021)."
     )
-    if "CBF" in outcome.maps:
-        source = "the given" if options.aif else "an automatically chosen"
-        methods += (
-            f" Blood flow came from {options.deconvolution} SVD with {source} arterial input."
-        )
-    checks = fit.checks + (() if bolus is None else bolus.checks)
-    return replace(outcome, methods=methods, checks=checks, convergence=fit)
+    if options.exchanges:
+        arrival = ", and local arrival from the arterial input" * arrives
+        text += f" The equation also had a smooth, non-negative clearance{arrival}."
+    return text

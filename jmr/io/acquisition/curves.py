@@ -1,39 +1,89 @@
-"""One value per frame of a series."""
+"""A curve over time from a text file, such as an arterial input."""
 
+import re
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from jaxtyping import Float
 
-from jmr.errors import InputError
-from jmr.io.files import content_lines, is_image, parse_rows
-from jmr.io.images.volumes import Image, read_mask
+from jmr.errors import InputError, warn
+from jmr.io.acquisition.frames import FrameSeries
+from jmr.io.files import content_lines, parse_rows
+
+_SECONDS = {
+    "ms": 1e-3,
+    "msec": 1e-3,
+    "milliseconds": 1e-3,
+    "min": 60.0,
+    "mins": 60.0,
+    "minutes": 60.0,
+}
+_TIME_WORDS = {"t", "s", "sec", "seconds", "time", "times", *_SECONDS}
+_COUNT_WORDS = {"frame", "frames", "volume", "index"}
+_MOST_OVERHANG = 20  # times the scan's length; a longer curve is probably timed in milliseconds
 
 
-def read_curve(path: str | Path, series: Image) -> Float[np.ndarray, " frame"]:
-    """The series' mean within a NIfTI mask, or a text file's single row or column.
+@dataclass(frozen=True)
+class Curve:
+    """Values at times that count from the scan's first frame."""
 
-    The text may have a header line, and a column of rising times or frame numbers.
+    times_s: Float[np.ndarray, " sample"]
+    values: Float[np.ndarray, " sample"]
+    is_concentration: bool
+    """Whether the header says so. Otherwise the values are of the scan's own kind."""
+
+
+def read_curve(path: str | Path, series: FrameSeries) -> Curve:
+    """A row or column of values, perhaps under a header and beside rising times or frame numbers.
+
+    Without times there is one value for each frame. Times are in seconds, or in the header's unit.
     """
-    if is_image(path):
-        curve = series.data[read_mask(path, series.grid)].mean(axis=0, dtype=np.float64)
-        if not np.isfinite(curve).all():
-            raise InputError(
-                f"The series holds NaN within the mask {path}. Leave those voxels out."
-            )
-        return curve
-    lines, frames = content_lines(path, "curve"), series.data.shape[3]
+    lines, frames = content_lines(path, "curve"), len(series.times_s)
     named = len(lines) > 1 and all(
         cell[:1].isalpha() and cell.lower() not in ("nan", "inf") for cell in lines[0][1]
     )
     table = parse_rows(lines[named:], f"curve {path}")
-    counters = (np.diff(table, axis=0) > 0).all(axis=0) & (len(table) == frames)
-    if counters.all():
+    if not named and len(table) <= 2 < table.shape[1]:
+        table = table.T
+    headers = lines[0][1] if named and len(lines[0][1]) == table.shape[1] else [""] * table.shape[1]
+    words = [set(re.findall(r"[a-z]+", header.lower())) for header in headers]
+
+    rises = (np.diff(table, axis=0) > 0).all(axis=0) & (len(table) > 1)
+    if rises.all():
         raise InputError(f"The curve {path} only rises, like a column of times. Give the values.")
-    table = table[:, ~counters]
-    if table.shape not in ((frames, 1), (1, frames)):
+    clocks = [n for n in np.flatnonzero(rises) if _is_clock(table[:, n], words[n], frames)]
+    if np.count_nonzero(~rises) != 1 or len(clocks) > 1 or not (clocks or len(table) == frames):
         raise InputError(
-            f"The curve {path} has {table.shape[0]}×{table.shape[1]} values, but {series.path} has "
-            f"{frames} frames. Give one value for each."
+            f"The curve {path} has {table.shape[0]}×{table.shape[1]} values, but "
+            f"{series.image.path} has {frames} frames. Give one value for each, or one column of "
+            "rising times and one of values."
         )
-    return table.ravel()
+    times_s, column = series.times_s, int(np.argmin(rises))
+    if clocks:
+        unit_s = next((_SECONDS[word] for word in _SECONDS if word in words[clocks[0]]), 1.0)
+        times_s = _on_scans_clock(unit_s * table[:, clocks[0]], series, path)
+    return Curve(times_s, table[:, column], "concentration" in words[column])
+
+
+def _is_clock(column: np.ndarray, words: set[str], frames: int) -> bool:
+    """Unless a header decides, a column that counts the frames from 0 or 1 holds no times."""
+    if words & (_TIME_WORDS | _COUNT_WORDS):
+        return bool(words & _TIME_WORDS)
+    return not any(np.array_equal(column, first + np.arange(frames)) for first in (0, 1))
+
+
+def _on_scans_clock(times_s: np.ndarray, series: FrameSeries, path: str | Path) -> np.ndarray:
+    frames_s, gaps_s = series.times_s, np.diff(series.times_s)
+    if times_s[0] >= series.first_s - gaps_s[0] / 2:
+        times_s = times_s - series.first_s
+    if times_s.shape == frames_s.shape and np.allclose(times_s, frames_s, 0, gaps_s.min() / 20):
+        return frames_s
+    too_short = times_s[0] > frames_s[-1] / 4 or times_s[-1] < frames_s[-1] - 1.5 * gaps_s[-1]
+    if too_short or np.ptp(times_s) > _MOST_OVERHANG * frames_s[-1]:
+        raise InputError(
+            f"The curve {path} runs from {times_s[0]:g} to {times_s[-1]:g} s, but the scan from 0 "
+            f"to {frames_s[-1]:g} s. Give times in seconds from the first frame, up to the last."
+        )
+    warn(f"The curve {path} has times of its own. They were counted from the scan's first frame.")
+    return times_s

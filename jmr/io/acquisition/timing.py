@@ -13,6 +13,7 @@ from jmr.settings.pulse import SliceOrder
 
 _SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
 _LONGEST_REPETITION_TIME_S = 100.0
+_USUAL_REPETITION_MS = (1000, 5000)
 
 
 @dataclass(frozen=True)
@@ -25,16 +26,16 @@ class SliceTiming:
     """Whether the slices were resampled to one time after the scan."""
 
 
-def read_frame_time_s(image: Image, given_s: float | None = None) -> float:
-    """The time between volumes."""
+def read_frame_time_s(image: Image, given_s: float | None = None, *, slow: bool = False) -> float:
+    """The time between volumes. Unless the series may be `slow`, minutes are taken for a slip."""
     if given_s is not None:
         return given_s
     sidecar = read_sidecar(image.path)
     in_header_s, source = _header_frame_time_s(image), f"The header of {image.path}"
     time_s = sidecar.number("RepetitionTime")
-    starts_s = sidecar.numbers("VolumeTiming")
+    starts_s, listed_in = listed_starts_s(sidecar)
     if starts_s is not None and len(gaps_s := np.diff(starts_s)):
-        time_s, source = float(gaps_s.mean()), f"VolumeTiming in {sidecar.path}"
+        time_s, source = float(gaps_s.mean()), listed_in
         if not np.allclose(gaps_s, time_s, rtol=0.01):
             raise InputError(
                 f"{source} spaces the frames unevenly. "
@@ -49,19 +50,26 @@ def read_frame_time_s(image: Image, given_s: float | None = None) -> float:
             f"{image.path} has no frame time: no RepetitionTime in a sidecar, and no time with "
             "a unit in the header. Give it in seconds with --tr."
         )
-    _require_plausible(time_s, source)
+    require_plausible(time_s, source, slow)
     if in_header_s is not None and not np.isclose(in_header_s, time_s, rtol=0.01):
         warn(f"{source} is {time_s:g} s, but the header says {in_header_s:g} s. The sidecar won.")
     return time_s
 
 
-def read_frame_starts_s(image: Image, given_s: float | None = None) -> Float[np.ndarray, " frame"]:
+def listed_starts_s(sidecar: Sidecar) -> tuple[Float[np.ndarray, " frame"] | None, str]:
+    """The frames' times as BIDS lists them for MRI, or for PET and CT; and words for where."""
+    key = "VolumeTiming" if sidecar.fields.get("VolumeTiming") is not None else "FrameTimesStart"
+    return sidecar.numbers(key), f"{key} in {sidecar.path}"
+
+
+def read_frame_starts_s(
+    image: Image, given_s: float | None = None, *, slow: bool = False
+) -> Float[np.ndarray, " frame"]:
     """The start of each frame after that of the first, evenly spaced or not."""
-    sidecar, frames = read_sidecar(image.path), image.data.shape[3]
-    starts_s = None if given_s is not None else sidecar.numbers("VolumeTiming")
+    frames = image.data.shape[3]
+    starts_s, source = (None, "") if given_s else listed_starts_s(read_sidecar(image.path))
     if starts_s is None or len(starts_s) < 2 or even_spacing_s(starts_s) is not None:
-        return read_frame_time_s(image, given_s) * np.arange(frames)
-    source = f"VolumeTiming in {sidecar.path}"
+        return read_frame_time_s(image, given_s, slow=slow) * np.arange(frames)
     if len(starts_s) != frames:
         raise InputError(
             f"{source} has {len(starts_s)} values, but the scan has {frames} frames. Give one "
@@ -69,7 +77,7 @@ def read_frame_starts_s(image: Image, given_s: float | None = None) -> Float[np.
         )
     if np.any(np.diff(starts_s) <= 0):
         raise InputError(f"{source} must rise from each frame to the next. Correct it.")
-    _require_plausible(float(np.median(np.diff(starts_s))), source)
+    require_plausible(float(np.median(np.diff(starts_s))), source, slow)
     return starts_s - starts_s[0]
 
 
@@ -80,8 +88,13 @@ def even_spacing_s(starts_s: Float[np.ndarray, " frame"]) -> float | None:
     return spacing_s if np.abs(strays_s).max() <= 0.002 * spacing_s else None
 
 
-def _require_plausible(time_s: float, source: str) -> None:
-    if not 0 < time_s < _LONGEST_REPETITION_TIME_S:
+def require_plausible(time_s: float, source: str, slow: bool) -> None:
+    if slow and _USUAL_REPETITION_MS[0] <= time_s <= _USUAL_REPETITION_MS[1]:
+        warn(
+            f"{source} gives a frame time of {time_s:g} s, or {time_s / 60:.3g} minutes. If it "
+            "is in milliseconds, give it in seconds with --tr."
+        )
+    if not 0 < time_s < (np.inf if slow else _LONGEST_REPETITION_TIME_S):
         raise InputError(
             f"{source} gives a frame time of {time_s:g} s, which is implausible; it may be in "
             "milliseconds. Give it in seconds with --tr."
@@ -163,6 +176,11 @@ def read_slice_timing(
             f"of {frame_time_s:g} s. Write slice times in seconds, and check the frame time."
         )
     return SliceTiming(axis, times_s)
+
+
+def states_slice_timing(image: Image) -> bool:
+    in_sidecar = read_sidecar(image.path).fields.get("SliceTiming") is not None
+    return in_sidecar or _header_slice_times_s(image) is not None
 
 
 def _acquisition_duration_s(sidecar: Sidecar, frame_time_s: float) -> float:

@@ -2,28 +2,28 @@
 
 from dataclasses import dataclass
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
-from scipy import linalg
+from jaxtyping import Float
 
 from jmr.errors import InputError
-from jmr.numerics.compute.batching import map_blocks
-from jmr.numerics.compute.precision import product
-from jmr.scan.checks import Check, Checked, announced
+from jmr.perfusion.bolus.checks import input_check, volume_check
+from jmr.perfusion.bolus.pooling import pooled_curves
+from jmr.perfusion.bolus.posterior import posterior_maps
+from jmr.perfusion.bolus.residues import Residues
+from jmr.perfusion.bolus.svd import svd_maps
+from jmr.perfusion.sampling import ArterialInput, at_common_times, frame_times_s
+from jmr.scan.checks import Checked, announced
 from jmr.settings.perfusion import BolusSettings
 
-_TRUNCATION = 0.2
-_THRESHOLDS = np.geomspace(0.02, 0.3, 12)
-_MOST_OSCILLATION = 0.035
-_ARTERIAL_VOXELS = 10
-_MOST_BLOOD_ML_100ML = 25.0  # a brain has 4, and partial volume in the artery can triple that
+_MOST_EVEN_FRAMES = 1000
 
 
 @dataclass(frozen=True, kw_only=True)
 class BolusMaps(Checked):
-    """Volumes are relative to the input function's own, with no haematocrit or density factor."""
+    """Volumes are relative to the input function's own, with no haematocrit or density factor.
+
+    The delay and the posterior's standard deviations are None after an SVD.
+    """
 
     cbf_ml_100ml_min: Float[np.ndarray, "*voxel"]
     cbv_ml_100ml: Float[np.ndarray, "*voxel"]
@@ -31,78 +31,96 @@ class BolusMaps(Checked):
     ttp_s: Float[np.ndarray, "*voxel"]
     """From the first frame."""
     tmax_s: Float[np.ndarray, "*voxel"]
-
-
-def arterial_input(curves: Float[np.ndarray, "voxel frame"]) -> Float[np.ndarray, " frame"]:
-    """The mean of the curves that peak highest and narrowest, among the early ones."""
-    peaks, peak_frames = curves.max(axis=1), curves.argmax(axis=1)
-    widths = (curves > peaks[:, None] / 2).sum(axis=1)
-    areas = curves.sum(axis=1)
-    # A spike of noise is high and narrow too, but has no area.
-    eligible = (areas >= np.quantile(areas, 0.9)) & (widths > 1)
-    eligible &= peak_frames <= np.quantile(peak_frames[eligible], 0.5) if eligible.any() else False
-    if not eligible.any():
-        raise InputError("No voxel looks like an artery. Give the input function with --aif.")
-    score = np.where(eligible, peaks / np.maximum(widths, 1), -np.inf)
-    best = np.argsort(score)[-min(_ARTERIAL_VOXELS, np.count_nonzero(eligible)) :]
-    return curves[best[score[best] >= score.max() / 2]].mean(axis=0)
+    leakage_per_min: Float[np.ndarray, "*voxel"] | None = None
+    """The factor on the input's integral. It is negative where a DSC signal overshoots."""
+    delay_s: Float[np.ndarray, "*voxel"] | None = None
+    cbf_sd_ml_100ml_min: Float[np.ndarray, "*voxel"] | None = None
+    cbv_sd_ml_100ml: Float[np.ndarray, "*voxel"] | None = None
+    mtt_sd_s: Float[np.ndarray, "*voxel"] | None = None
+    tmax_sd_s: Float[np.ndarray, "*voxel"] | None = None
 
 
 def bolus_maps(
-    curves: np.ndarray, aif: np.ndarray, frame_time_s: float, settings: BolusSettings | None = None
+    curves: np.ndarray,
+    aif: np.ndarray | ArterialInput,
+    frame_time_s: float | np.ndarray,
+    settings: BolusSettings | None = None,
+    *,
+    offsets_s: np.ndarray | None = None,
+    mask: np.ndarray | None = None,
+    slice_axis: int = 2,
 ) -> BolusMaps:
-    """Deconvolve concentration curves (…, frame) by the singular values of the input's matrix."""
-    settings, frames = settings or BolusSettings(), curves.shape[-1]
-    if aif.shape != (frames,) or not aif.sum() > 0:
+    """Deconvolve concentration curves (…, frame) by the arterial input.
+
+    `frame_time_s` is the time between frames, or the time of each. `offsets_s` says how long after
+    that time each curve's slice was measured. If the curves are `concentration[mask]`, give that
+    `mask`: the model then pools like curves that lie close together in a slice.
+    """
+    settings, shape = settings or BolusSettings(), curves.shape[:-1]
+    times_s = frame_times_s(frame_time_s, curves.shape[-1])
+    aif, unit = _normalised(aif, times_s)
+    curves = (curves.reshape(-1, len(times_s)) / unit).astype(np.float32)
+    offsets_s = np.broadcast_to(0.0 if offsets_s is None else offsets_s, shape).ravel()
+    by_model, may_leak = settings.deconvolution == "model", settings.leakage == "correct"
+
+    maps = {}
+    if by_model or may_leak:
+        pools = mask is not None and settings.pooling == "similar"
+        pooled = pooled_curves(curves, np.asarray(mask, bool), slice_axis) if pools else curves
+        residues = Residues.of(aif, times_s)
+        found = posterior_maps(pooled, residues, times_s, offsets_s, may_leak)
+        if by_model:
+            maps = _in_clinical_units(found)
+        else:
+            leaks = residues.leak((times_s + offsets_s[:, None]).ravel()).reshape(curves.shape)
+            curves = (curves - found["leak_per_s"][:, None] * leaks).astype(np.float32)
+        if may_leak:
+            maps["leakage_per_min"] = 60 * found["leak_per_s"]
+    if not by_model:
+        even_s = _even_times_s(times_s)
+        curves = at_common_times(curves, times_s, offsets_s, even_s)
+        maps |= svd_maps(curves, aif.at(even_s), float(even_s[1] - even_s[0]), settings)
+
+    checks = [volume_check(maps["cbv_ml_100ml"])]
+    if by_model:
+        checks.append(input_check(maps["delay_s"]))
+    shaped = {name: values.reshape(shape) for name, values in maps.items()}
+    return BolusMaps(**shaped, checks=announced(*checks))
+
+
+def _normalised(
+    aif: np.ndarray | ArterialInput, times_s: np.ndarray
+) -> tuple[ArterialInput, float]:
+    """The input with a peak of one, and its peak."""
+    if isinstance(aif, ArterialInput):
+        times_s, aif = aif.times_s, aif.concentration
+    if aif.shape != times_s.shape or len(aif) < 2 or not 0 < aif.sum() < np.inf:
         raise InputError(
-            f"The arterial input needs {frames} values of positive sum, but has {aif.size}."
+            f"The arterial input needs {len(times_s)} values of positive sum, but has {aif.size}."
         )
-    circulant = settings.deconvolution == "circulant"
-    column = aif / aif.sum()
-    matrix = (
-        linalg.circulant(np.pad(column, (0, frames)))
-        if circulant
-        else np.tril(linalg.toeplitz(column))
-    )
-    thresholds = _THRESHOLDS if circulant else [_TRUNCATION]
-    thresholds = thresholds if settings.svd_threshold is None else [settings.svd_threshold]
-    inverses = np.stack([np.linalg.pinv(matrix, rtol=max(t, 1e-9))[:, :frames] for t in thresholds])
-    relative = (curves.reshape(-1, frames) / aif.sum()).astype(np.float32)
-    on_device = jnp.asarray(inverses.astype(np.float32))
-    height, lag = map_blocks(lambda block: _residue_peak(on_device, block), relative, block=512)
+    return ArterialInput(times_s, aif / aif.max()), float(aif.max())
 
-    flow_per_s, volume = np.maximum(height, 0) / frame_time_s, np.maximum(relative.sum(axis=1), 0)
+
+def _even_times_s(times_s: np.ndarray) -> np.ndarray:
+    """Over the same span, as close together as the closest frames are."""
+    gaps_s = np.diff(times_s)
+    if np.allclose(gaps_s, gaps_s[0]):
+        return times_s
+    count = min(round(np.ptp(times_s) / gaps_s.min()) + 1, _MOST_EVEN_FRAMES)
+    return np.linspace(times_s[0], times_s[-1], count)
+
+
+def _in_clinical_units(found: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    cbv = 100 * found["volume"]
+    cbf = 60 * cbv / found["mtt_s"]
     maps = {
-        "cbf_ml_100ml_min": 6000 * flow_per_s,
-        "cbv_ml_100ml": 100 * volume,
-        "mtt_s": volume / np.where(flow_per_s > 0, flow_per_s, np.inf),
-        "ttp_s": float(frame_time_s) * relative.argmax(axis=1),
-        # The circulant's second half holds the voxels that fill before the input does.
-        "tmax_s": float(frame_time_s) * np.where(lag < frames, lag, 0),
+        "cbf_ml_100ml_min": cbf,
+        "cbv_ml_100ml": cbv,
+        "cbf_sd_ml_100ml_min": cbf * found["flow_spread"],
+        "cbv_sd_ml_100ml": cbv * found["volume_spread"],
+        "mtt_sd_s": found["mtt_s"] * found["mtt_spread"],
+        "tmax_s": np.maximum(found["tmax_s"], 0),
+        **{name: found[name] for name in ("mtt_s", "ttp_s", "delay_s", "tmax_sd_s")},
     }
-    shaped = {name: values.reshape(curves.shape[:-1]) for name, values in maps.items()}
-    return BolusMaps(**shaped, checks=announced(_volume_check(maps["cbv_ml_100ml"])))
-
-
-def _volume_check(cbv_ml_100ml: np.ndarray) -> Check:
-    typical = float(np.median(cbv_ml_100ml))
-    return Check.of(
-        "blood_volume",
-        typical <= _MOST_BLOOD_ML_100ML,
-        typical,
-        f"The median blood volume is {typical:.3g} ml/100 ml.",
-        "No tissue holds so much, so the input is probably no artery, or the tracer does not stay "
-        "in the blood. Give an artery with --aif, or disregard CBF, CBV and MTT.",
-    )
-
-
-@jax.jit
-def _residue_peak(
-    inverses: Float[Array, "threshold lag frame"], curves: Array
-) -> tuple[Array, Array]:
-    """The height and lag of the first residue that oscillates little, or else of the last."""
-    residues = product(inverses, curves.T[None])
-    oscillation = jnp.abs(jnp.diff(residues, 2, axis=1)).mean(axis=1)
-    calm = (oscillation < _MOST_OSCILLATION * residues.max(axis=1)).at[-1].set(True)
-    chosen = jnp.take_along_axis(residues, calm.argmax(axis=0)[None, None], axis=0)[0]
-    return chosen.max(axis=0), chosen.argmax(axis=0)
+    # Where no tracer comes at all, the times would be the prior's.
+    return {name: values * (cbv > 0) for name, values in maps.items()}

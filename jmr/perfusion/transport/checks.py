@@ -3,8 +3,9 @@
 import numpy as np
 from jaxtyping import Float
 
-from jmr.perfusion.transport.objective import AFFORDABLE_STEPS
 from jmr.scan.checks import Check
+
+_LEAST_GAIN = 0.02  # where nothing moves, the freedom of two more fields gains up to 0.005
 
 
 def prediction_check(
@@ -29,12 +30,24 @@ def prediction_check(
     )
 
 
-def speed_check(needed_steps: float) -> Check:
+def transport_check(gain: float) -> Check:
+    return Check.of(
+        "transport",
+        gain >= _LEAST_GAIN,
+        gain,
+        f"Transport lowers the squared error in the held-out frames by {max(gain, 0):.1%}.",
+        "Tracer that only arrives and is cleared in each voxel explains the series as well, so the "
+        "velocity and the diffusivity mean little. For a bolus, use the maps CBF, CBV, MTT and "
+        "Tmax, which --method bolus makes alone.",
+    )
+
+
+def speed_check(needed_steps: float, affordable_steps: int) -> Check:
     return Check.of(
         "speed_range",
-        needed_steps <= AFFORDABLE_STEPS,
+        needed_steps <= affordable_steps,
         needed_steps,
-        f"The fastest voxel needs {needed_steps:.1f} time steps per frame, of {AFFORDABLE_STEPS:g} "
+        f"The fastest voxel needs {needed_steps:.1f} time steps per frame, of {affordable_steps} "
         "that the fit allows.",
         "The tracer moves several voxels per frame there, so the fields may read low. They need "
         "more frequent frames, or larger voxels.",

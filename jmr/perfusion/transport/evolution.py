@@ -14,7 +14,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jmr.numerics.operators.stencils import shifted
 
@@ -55,24 +55,28 @@ class Stencil(eqx.Module):
         return Stencil(tuple(map(shifted, self.weights, opposite, [0] * len(opposite))), opposite)
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(5, 6))
+@functools.partial(jax.custom_vjp, nondiff_argnums=(6, 7))
 def _evolve(
     stencil: Stencil,
     states: Array,
     restarts: Array,
     forcing: Array,
     steps: Array,
+    step_lengths: Array,
     divisors: tuple[int, ...],
     most_steps: int,
 ) -> Array:
     def interval(state: Array, given: tuple[Array, ...]) -> tuple[Array, Array]:
-        state = jnp.where(given[1], given[0], state)
+        start, restart, force, count, length = given
         state = jax.lax.fori_loop(
-            0, steps, lambda _, old: _step(stencil, old, given[2], steps, divisors)[0], state
+            0,
+            count,
+            lambda _, old: _step(stencil, old, force, length, divisors)[0],
+            jnp.where(restart, start, state),
         )
         return state, state
 
-    return jax.lax.scan(interval, states[0], (states, restarts, forcing))[1]
+    return jax.lax.scan(interval, states[0], (states, restarts, forcing, steps, step_lengths))[1]
 
 
 def evolve(
@@ -80,46 +84,45 @@ def evolve(
     states: Float[Array, "interval voxel"],
     restarts: Bool[Array, " interval"],
     forcing: Float[Array, "interval voxel"],
-    steps: Int[Array, ""],
+    steps: Int[Array, "*each"],
     divisors: tuple[int, ...],
     most_steps: int,
+    durations: Float[ArrayLike, "*every"] | float = 1.0,
 ) -> Float[Array, "interval voxel"]:
-    """The state at the end of each unit interval, after `steps` ≤ `most_steps` equal steps.
+    """The state at the end of each interval, after `steps` ≤ `most_steps` equal steps.
 
     An interval starts from its row of `states` if `restarts` says so, and else carries on.
     """
-    return _evolve(stencil, states, restarts.at[0].set(True), forcing, steps, divisors, most_steps)
+    steps, restarts = jnp.broadcast_to(steps, restarts.shape), restarts.at[0].set(True)
+    step_lengths = jnp.asarray(durations, states.dtype) / steps.astype(states.dtype)
+    return _evolve(stencil, states, restarts, forcing, steps, step_lengths, divisors, most_steps)
 
 
 def _step(
-    stencil: Stencil, state: Array, force: Array, steps: Array, divisors: tuple[int, ...]
+    stencil: Stencil, state: Array, force: Array, length: Array, divisors: tuple[int, ...]
 ) -> tuple[Array, list[Array]]:
     """The next state, and the padded stages that the stencil was applied to."""
     stage, stages = state, []
     for divisor in divisors:
         stages.append(stencil.padded(stage))
-        stage = state + (stencil.on_padded(stages[-1]) + force) * _length(steps, divisor, state)
+        stage = state + (stencil.on_padded(stages[-1]) + force) * (length / divisor)
     return stage, stages
-
-
-def _length(steps: Array, divisor: int, like: Array) -> Array:
-    return 1 / (divisor * steps).astype(like.dtype)
 
 
 def _forward(*arguments: Any) -> tuple:
     ends = _evolve(*arguments)
-    return ends, (*arguments[:5], ends)
+    return ends, (*arguments[:6], ends)
 
 
 def _backward(divisors: tuple[int, ...], most_steps: int, saved: tuple, cotangents: Array) -> tuple:
-    stencil, states, restarts, forcing, steps, ends = saved
+    stencil, states, restarts, forcing, steps, step_lengths, ends = saved
     transposed = stencil.transposed()
 
-    def undo_step(stages: list[Array], carry: tuple) -> tuple:
+    def undo_step(stages: list[Array], length: Array, carry: tuple) -> tuple:
         cotangent, by_force, by_weights = carry
         by_state, rates = cotangent, []
         for divisor in reversed(divisors):
-            rates.append(transposed.padded(cotangent * _length(steps, divisor, cotangent)))
+            rates.append(transposed.padded(cotangent * (length / divisor)))
             cotangent = transposed.on_padded(rates[-1])
             by_state += cotangent
         rates = [rate[stencil.reach : len(rate) - stencil.reach] for rate in reversed(rates)]
@@ -133,19 +136,19 @@ def _backward(divisors: tuple[int, ...], most_steps: int, saved: tuple, cotangen
     def undo_interval(carry: tuple, index: Array) -> tuple:
         cotangent, by_weights, tape = carry
         start = jnp.where(restarts[index], states[index], ends[jnp.maximum(index - 1, 0)])
+        count, length = steps[index], step_lengths[index]
 
         def record(step: Array, carry: tuple) -> tuple:
-            state, stages = _step(stencil, carry[0], forcing[index], steps, divisors)
+            state, stages = _step(stencil, carry[0], forcing[index], length, divisors)
             return state, [row.at[step].set(new) for row, new in zip(carry[1], stages, strict=True)]
 
         def replay(done: Array, carry: tuple) -> tuple:
-            return undo_step(
-                jax.lax.optimization_barrier([row[steps - 1 - done] for row in tape]), carry
-            )
+            stages = jax.lax.optimization_barrier([row[count - 1 - done] for row in tape])
+            return undo_step(stages, length, carry)
 
-        _, tape = jax.lax.fori_loop(0, steps, record, (start, tape))
+        _, tape = jax.lax.fori_loop(0, count, record, (start, tape))
         first = (cotangent + cotangents[index], jnp.zeros_like(start), by_weights)
-        cotangent, by_force, by_weights = jax.lax.fori_loop(0, steps, replay, first)
+        cotangent, by_force, by_weights = jax.lax.fori_loop(0, count, replay, first)
         passed_on = jnp.where(restarts[index], 0, cotangent)
         return (passed_on, by_weights, tape), (cotangent - passed_on, by_force)
 
@@ -157,7 +160,7 @@ def _backward(divisors: tuple[int, ...], most_steps: int, saved: tuple, cotangen
     (_, by_weights, _), (by_states, by_forcing) = jax.lax.scan(
         undo_interval, first, jnp.arange(len(states)), reverse=True
     )
-    return Stencil(by_weights, stencil.offsets), by_states, None, by_forcing, None
+    return Stencil(by_weights, stencil.offsets), by_states, None, by_forcing, None, None
 
 
 _evolve.defvjp(_forward, _backward)

@@ -1,19 +1,21 @@
-"""Velocity and diffusivity of a tracer from its concentration over time."""
+"""Velocity, diffusivity and clearance of a tracer from its concentration over time."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import ndimage
 
+from jmr.errors import InputError
 from jmr.numerics import Progress
 from jmr.numerics.solution import silent
-from jmr.perfusion.transport.checks import prediction_check
-from jmr.perfusion.transport.piano import fit_piano
-from jmr.perfusion.transport.potential import fit_potentials
-from jmr.perfusion.transport.resampling import lanczos_matrix
-from jmr.perfusion.transport.series import Checkpoint, Estimate, Series
+from jmr.perfusion.sampling import ArterialInput, frame_times_s
+from jmr.perfusion.transport.checks import prediction_check, transport_check
+from jmr.perfusion.transport.piano.descent import fit_piano
+from jmr.perfusion.transport.potential.stages import fit_potentials
+from jmr.perfusion.transport.resampling import upsampled
+from jmr.perfusion.transport.series import Checkpoint, Series
+from jmr.perfusion.transport.support import local_gain, overall_gain, velocity_support
 from jmr.scan.checks import CheckedFit, announced, convergence_checks
 from jmr.scan.voxels import bounding_box, usable_voxels
 from jmr.settings.perfusion import PerfusionSettings
@@ -30,7 +32,8 @@ class PerfusionFit(CheckedFit):
     velocity_mm_s: Float[np.ndarray, "x y z 3"]
     diffusivity_mm2_s: Float[np.ndarray, "x y z"]
     velocity_support: Float[np.ndarray, "x y z"]
-    """The share of the velocity's directions that the data nearby decide, from 0 to 1."""
+    """The share of the velocity's directions that the data nearby decide, from 0 to 1. It is low
+    where transport does not help to predict the held-out frames."""
     predicted: Float[np.ndarray, "x y z frame"]
     """The series as the fields carry it forward from its first frame."""
     percentage_error: Float[np.ndarray, "x y z"]
@@ -39,6 +42,12 @@ class PerfusionFit(CheckedFit):
     """On frames left out of the fit: the error of a prediction from the frame before, over that
     of predicting no change."""
     window: int
+    clearance_per_s: Float[np.ndarray, "x y z"] | None = None
+    """None if the model has none."""
+    transport_gain: Float[np.ndarray, "x y z"] | None = None
+    """Around each voxel, the share of the squared error in the held-out frames that V and D take
+    away from a fit with clearance and arrival alone. None if either is missing."""
+    overall_transport_gain: float | None = None
 
     @property
     def peclet(self) -> Float[np.ndarray, "x y z"]:
@@ -56,25 +65,38 @@ def _bounded_ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray
 
 def fit_perfusion(
     concentration: np.ndarray,
-    frame_time_s: float,
+    frame_time_s: float | np.ndarray,
     settings: PerfusionSettings | None = None,
     *,
     mask: np.ndarray | None = None,
     voxel_size_mm: tuple[float, ...] | np.ndarray = (1.0, 1.0, 1.0),
     axial_axis: int = 2,
+    aif: ArterialInput | None = None,
     seed: int = 0,
     progress: Progress = silent,
     resume: Checkpoint | None = None,
     on_checkpoint: Callable[[Callable[[], Checkpoint]], None] = lambda snapshot: None,
 ) -> PerfusionFit:
-    """Find div V = 0 and D ≥ 0 such that ∂C/∂t = −V·∇C + ∇·(D∇C) predicts the series.
+    """Find div V = 0, D ≥ 0 and k ≥ 0 with which ∂C/∂t = −V·∇C + ∇·(D∇C) − kC + s fits the series.
 
-    `concentration` is (x, y, z, frame), on any scale. `axial_axis` runs from foot to head.
+    `concentration` is (x, y, z, frame), on any scale. `frame_time_s` is the time between frames, or
+    the time of each. `axial_axis` runs from foot to head. With an `aif`, s is that curve with a
+    height and a delay of each voxel's own, and the series should start before the bolus does.
     After each step, `on_checkpoint` gets a function that returns the fit's state. Passing that as
     `resume`, with the same data and settings, carries on from there.
     """
     settings = settings or PerfusionSettings()
     mask = usable_voxels(concentration, mask, need_signal=False)
+    if settings.method == "bolus":
+        raise InputError("The method 'bolus' fits no transport. Call bolus_maps for it.")
+    if aif is not None and not settings.exchanges:
+        raise InputError(
+            "Only the default method with the model 'exchange' takes an arterial input."
+        )
+    if concentration.shape[3] < 2:
+        raise InputError("Transport needs at least 2 frames.")
+    times_s = frame_times_s(frame_time_s, concentration.shape[3])
+    unit_s = float(np.diff(times_s).max())
     box, sizes_mm = bounding_box(mask), np.array(voxel_size_mm, float)
     measured = np.moveaxis(np.where(mask[box][..., None], concentration[box], 0), -1, 0)
     measured = measured / (scale := float(np.abs(measured).max()) or 1.0)
@@ -82,8 +104,9 @@ def fit_perfusion(
     sizes_mm[thick] /= factor
     unit_mm = float(sizes_mm.min())
     series = Series.of(
-        *_upsampled(measured, mask[box], thick, factor),
+        *upsampled(measured, mask[box], thick, factor),
         sizes_mm / unit_mm,
+        np.diff(times_s) / unit_s,
         settings.hold_out == "some",
     )
 
@@ -92,7 +115,7 @@ def fit_perfusion(
         open_axis = None if totals[-1] > _RISING * totals[0] else axial_axis
         found = fit_piano(series, settings, open_axis, seed, progress, resume, on_checkpoint)
     else:
-        found = fit_potentials(series, settings, progress, resume, on_checkpoint)
+        found = fit_potentials(series, settings, aif, times_s, progress, resume, on_checkpoint)
 
     def on_input_slices(volumes: np.ndarray) -> np.ndarray:
         volumes = volumes.reshape(-1, *series.interior.shape)
@@ -103,6 +126,10 @@ def fit_perfusion(
         maps[box] = np.moveaxis(volumes * mask[box], 0, -1)
         return maps
 
+    def as_map(volume: np.ndarray) -> np.ndarray:
+        return as_maps(on_input_slices(volume))[..., 0]
+
+    gain, gains = overall_gain(found), local_gain(series, found, settings.smoothness)
     predicted = np.concatenate([measured[:1], on_input_slices(found.from_first)])
     bright = np.abs(measured[1:]) > _FAINT * np.abs(measured).max(axis=0)
     ratios = np.abs(predicted - measured)[1:] / np.where(bright, np.abs(measured[1:]), np.inf)
@@ -115,17 +142,17 @@ def fit_perfusion(
     return PerfusionFit(
         checks=announced(
             prediction_check(measured[:, inner], predicted[:, inner]),
+            *(() if gain is None else [transport_check(gain)]),
             *found.checks,
             *convergence_checks(found, "Raise --max-iterations."),
         ),
         mask=mask,
-        velocity_mm_s=as_maps(on_input_slices(found.velocity) * unit_mm / frame_time_s),
-        diffusivity_mm2_s=as_maps(on_input_slices(found.diffusivity) * unit_mm**2 / frame_time_s)[
-            ..., 0
-        ],
-        velocity_support=as_maps(
-            on_input_slices(_velocity_support(series, found, settings.smoothness))
-        )[..., 0],
+        velocity_mm_s=as_maps(on_input_slices(found.velocity) * unit_mm / unit_s),
+        diffusivity_mm2_s=as_map(found.diffusivity * unit_mm**2 / unit_s),
+        clearance_per_s=None if found.clearance is None else as_map(found.clearance / unit_s),
+        velocity_support=as_map(velocity_support(series, found, gains, settings.smoothness)),
+        transport_gain=None if gains is None else as_map(gains),
+        overall_transport_gain=gain,
         predicted=as_maps(scale * predicted),
         percentage_error=as_maps(percentage[None])[..., 0],
         held_out_error=float(ours / still) if still else None,
@@ -142,49 +169,3 @@ def _thick_slices(
     axis = int(sizes_mm.argmax())
     wanted = {"auto": settings.method == "piano", "yes": True, "no": False}[settings.resample]
     return axis, round(sizes_mm[axis] / np.median(sizes_mm)) if wanted and shape[axis] > 2 else 1
-
-
-def _upsampled(
-    frames: np.ndarray, mask: np.ndarray, axis: int, factor: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Lanczos interpolation between the slices, which themselves stay as they are."""
-    if factor == 1:
-        return frames, mask
-    positions = np.arange(factor * (mask.shape[axis] - 1) + 1) / factor
-    # Beyond the mask, the nearest value inside keeps the edge from ringing.
-    nearest = ndimage.distance_transform_edt(~mask, return_distances=False, return_indices=True)
-    matrix = lanczos_matrix(positions, mask.shape[axis]).astype(np.float32)
-    frames = np.moveaxis(
-        np.tensordot(matrix, frames[:, *np.asarray(nearest)], (1, axis + 1)), 0, axis + 1
-    )
-    below, above = (
-        np.take(mask, side(positions).astype(int), axis) for side in (np.floor, np.ceil)
-    )
-    return frames * (below & above), below & above
-
-
-def _velocity_support(series: Series, found: Estimate, smoothness: float) -> np.ndarray:
-    """Motion shows only along the tracer's gradients, and only where those beat the misfit.
-
-    A direction is half decided when its uncertainty equals the typical speed.
-    """
-    axes, inside = series.grid.axes, series.interior
-    pairs = [(i, j) for i in range(len(axes)) for j in range(i + 1)]
-    tensor, previous = (
-        np.zeros((len(pairs), *inside.shape), np.float32),
-        series.slopes(series.frames[0]),
-    )
-    for frame in series.frames[1:]:
-        slopes = series.slopes(frame) * inside
-        # Products of successive frames leave out the noise.
-        tensor += [(slopes[i] * previous[j] + slopes[j] * previous[i]) / 2 for i, j in pairs]
-        previous = slopes
-    widths = np.where(np.array(inside.shape) > 2, smoothness / 2 / series.spacing, 0)
-    voxels = np.prod(np.maximum(2 * np.sqrt(np.pi) * widths, 1))
-    matrices = np.zeros((*inside.shape, len(axes), len(axes)), np.float32)
-    for (i, j), entry in zip(pairs, tensor, strict=True):
-        matrices[..., i, j] = voxels * ndimage.gaussian_filter(entry, widths, mode="constant")
-    variance = np.square(found.from_previous - series.flat[1:])[:, inside.ravel()].mean() + 1e-20
-    speed2 = np.square(found.velocity[:, inside]).mean()
-    ratio = np.maximum(np.linalg.eigvalsh(matrices), 0) * (max(speed2, 1e-4) / float(variance))
-    return (ratio / (1 + ratio)).mean(axis=-1)

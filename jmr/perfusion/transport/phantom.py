@@ -37,6 +37,7 @@ def tracer_phantom(
     mean_diffusivity_mm2_s: float = 0.05,
     noise: float = 0.01,
     texture_voxels: float = 2.0,
+    clearance_per_s: float = 0.0,
     seed: int = 0,
 ) -> TracerPhantom:
     """A smooth texture of mean 1 and deviation 0.25 in a periodic swirl, with Gaussian noise."""
@@ -90,6 +91,7 @@ def tracer_phantom(
     series = np.stack(
         [np.asarray(fft.irfftn(spectrum, fine))[samples] for spectrum in spectra], axis=-1
     )
+    series *= np.exp(-clearance_per_s * np.arange(frames))  # an even clearance commutes with both
     return TracerPhantom(
         series=series + noise * random.standard_normal(series.shape),
         velocity_mm_s=np.moveaxis(velocity, 0, -1),

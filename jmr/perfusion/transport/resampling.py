@@ -2,6 +2,7 @@
 
 import numpy as np
 from jaxtyping import Float
+from scipy import ndimage
 
 _LOBES = 3
 
@@ -18,3 +19,22 @@ def lanczos_matrix(
     np.add.at(matrix, (rows, edge), 2 * weights)
     np.add.at(matrix, (rows, np.clip(2 * edge - taps, 0, length - 1)), -weights)
     return matrix / matrix.sum(axis=1, keepdims=True)
+
+
+def upsampled(
+    frames: np.ndarray, mask: np.ndarray, axis: int, factor: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Lanczos interpolation between the slices, which themselves stay as they are."""
+    if factor == 1:
+        return frames, mask
+    positions = np.arange(factor * (mask.shape[axis] - 1) + 1) / factor
+    # Beyond the mask, the nearest value inside keeps the edge from ringing.
+    nearest = ndimage.distance_transform_edt(~mask, return_distances=False, return_indices=True)
+    matrix = lanczos_matrix(positions, mask.shape[axis]).astype(np.float32)
+    frames = np.moveaxis(
+        np.tensordot(matrix, frames[:, *np.asarray(nearest)], (1, axis + 1)), 0, axis + 1
+    )
+    below, above = (
+        np.take(mask, side(positions).astype(int), axis) for side in (np.floor, np.ceil)
+    )
+    return frames * (below & above), below & above

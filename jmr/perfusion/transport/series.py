@@ -18,28 +18,47 @@ _HOLD_OUT_EVERY = 8
 
 @dataclass(frozen=True, kw_only=True)
 class Series:
-    """`frames` has the mean of its neighbours in the place of each frame that is held out."""
+    """`frames` is interpolated between its neighbours at each frame that is held out.
+
+    The unit of time is the longest interval between frames.
+    """
 
     grid: TracerGrid
     interior: Bool[np.ndarray, "x y z"]
     frames: Float[np.ndarray, "frame x y z"]
     held_out: Bool[np.ndarray, " frame"]
+    withheld: Float[np.ndarray, "held x y z"]
+    """The held-out frames as they were measured."""
+    durations: Float[np.ndarray, " frame-1"]
 
     @staticmethod
-    def of(measured: np.ndarray, mask: np.ndarray, spacing: np.ndarray, hold_out: bool) -> "Series":
+    def of(
+        measured: np.ndarray,
+        mask: np.ndarray,
+        spacing: np.ndarray,
+        durations: np.ndarray,
+        hold_out: bool,
+    ) -> "Series":
         grid = TracerGrid(mask, spacing.astype(np.float32), 1.0)
         interior = np.asarray(jax.jit(lambda grid: grid.interior)(grid))
         if not grid.axes or not interior.any():
             raise InputError("The mask has no inner voxels. Give one at least 3 voxels thick.")
-        if len(measured) < 2:
-            raise InputError("Transport needs at least 2 frames.")
         if not np.ptp(measured[:, interior], axis=0).any():
             raise InputError("The concentration does not change over time within the mask.")
         index = np.arange(len(measured))
         held_out = hold_out & (index % _HOLD_OUT_EVERY == 6) & (index < len(measured) - 1)
         frames, at = measured.astype(np.float32), index[held_out]
-        frames[at] = np.where(interior, (frames[at - 1] + frames[at + 1]) / 2, frames[at])
-        return Series(grid=grid, interior=interior, frames=frames, held_out=held_out)
+        share = (durations[at - 1] / (durations[at - 1] + durations[at]))[:, None, None, None]
+        between = (1 - share) * frames[at - 1] + share * frames[at + 1]
+        frames[at] = np.where(interior, between, frames[at])
+        return Series(
+            grid=grid,
+            interior=interior,
+            frames=frames,
+            held_out=held_out,
+            withheld=measured[at],
+            durations=durations,
+        )
 
     @property
     def spacing(self) -> Float[np.ndarray, "3"]:
@@ -71,3 +90,6 @@ class Estimate(CheckedFit):
     from_first: Float[np.ndarray, "frame voxel"]
     from_previous: Float[np.ndarray, "frame voxel"]
     window: int
+    clearance: Float[np.ndarray, "x y z"] | None = None
+    held_out_errors: Float[np.ndarray, "2 x y z"] | None = None
+    """The squared errors in the held-out frames, with transport and without it."""

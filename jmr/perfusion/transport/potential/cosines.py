@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from scipy import fft
 
 
 def cosine_synthesis(coefficients: Float[Array, "*field x y z"]) -> Float[Array, "*field x y z"]:
@@ -18,6 +19,11 @@ def cosine_synthesis(coefficients: Float[Array, "*field x y z"]) -> Float[Array,
             coefficients, basis.astype(coefficients.dtype), (-3, 0), precision="highest"
         )
     return coefficients
+
+
+def cosine_analysis(field: Float[np.ndarray, "x y z"]) -> Float[np.ndarray, "x y z"]:
+    """The coefficients of a field, on the host."""
+    return np.asarray(fft.dctn(field, norm="ortho"))
 
 
 def squared_wavenumbers(shape: Sequence[int], spacing: np.ndarray) -> Float[np.ndarray, "x y z"]:

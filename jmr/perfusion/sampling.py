@@ -1,0 +1,66 @@
+"""When frames were measured, and what a curve does between them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+from scipy import interpolate
+
+from jmr.errors import InputError
+
+_MOST_GAP_RATIO = 4.0
+"""Of neighbouring intervals. Beyond it, a spline would swing across the longer one."""
+
+
+@dataclass(frozen=True)
+class ArterialInput:
+    """An artery's concentration, at times that count as the series' frame times do."""
+
+    times_s: Float[np.ndarray, " sample"]
+    concentration: Float[np.ndarray, " sample"]
+
+    def at(self, times_s: np.ndarray) -> np.ndarray:
+        return resampled(self.concentration, self.times_s, times_s)
+
+
+def frame_times_s(frame_time_s: float | np.ndarray, frames: int) -> Float[np.ndarray, " frame"]:
+    """The time of each frame, from these times or from the time between frames."""
+    given = np.asarray(frame_time_s, float)
+    times_s = given if given.ndim else given * np.arange(frames)
+    if (
+        times_s.shape != (frames,)
+        or not np.isfinite(times_s).all()
+        or (np.diff(times_s) <= 0).any()
+    ):
+        raise InputError(
+            f"The frame time must be positive, or {frames} times that rise from frame to frame."
+        )
+    return times_s
+
+
+def resampled(curves: np.ndarray, times_s: np.ndarray, new_times_s: np.ndarray) -> np.ndarray:
+    """Curves (…, time) at other times, by a cubic. They stay level beyond their ends."""
+    ratios = np.abs(np.diff(np.log(np.diff(times_s))))
+    is_regular = (ratios <= np.log(_MOST_GAP_RATIO)).all()
+    cubic = interpolate.CubicSpline if is_regular else interpolate.PchipInterpolator
+    return cubic(times_s, curves, axis=-1)(np.clip(new_times_s, times_s[0], times_s[-1]))
+
+
+def slices_by_time(offsets_s: Float[np.ndarray, " voxel"]) -> list[tuple[float, np.ndarray]]:
+    """Each time within a frame, and the numbers of the voxels that were measured then."""
+    return [(float(time_s), np.flatnonzero(offsets_s == time_s)) for time_s in np.unique(offsets_s)]
+
+
+def at_common_times(
+    curves: Float[np.ndarray, "voxel frame"],
+    times_s: Float[np.ndarray, " frame"],
+    offsets_s: Float[np.ndarray, " voxel"],
+    new_times_s: Float[np.ndarray, " new"],
+) -> Float[np.ndarray, "voxel new"]:
+    """Curves that were each measured `offsets_s` after their frames' times."""
+    if not offsets_s.any() and np.array_equal(times_s, new_times_s):
+        return curves
+    common = np.empty((len(curves), len(new_times_s)), curves.dtype)
+    for offset_s, voxels in slices_by_time(offsets_s):
+        common[voxels] = resampled(curves[voxels], times_s + offset_s, new_times_s)
+    return common

@@ -1,0 +1,1 @@
+"""PIANO, the method of Liu et al. (2021)."""

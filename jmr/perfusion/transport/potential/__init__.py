@@ -1,0 +1,1 @@
+"""The default method: smooth fields under a learnt prior, and a fourth-order scheme."""

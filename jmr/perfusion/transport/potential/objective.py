@@ -1,0 +1,131 @@
+"""The default method's objective: windows of frames, each predicted from a fitted start.
+
+A noisy frame as the start would reward any diffusion that smooths its noise away.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, Scalar
+
+from jmr.numerics.compute.devices import slab
+from jmr.perfusion.transport.model import (
+    Rates,
+    TracerGrid,
+    fourth_order,
+    inflow,
+    predict_frames,
+    standing_still,
+    stiffness,
+)
+from jmr.perfusion.transport.potential.fields import Fields
+
+MODEL_ERROR = 0.05  # of the change per frame; exact data is trusted no further
+_STEPS_IN_RESERVE = 2.4  # times those that are affordable, for the trials of a line search
+
+
+class Unknowns(NamedTuple):
+    """What the optimiser moves."""
+
+    coefficients: Float[Array, "5 x y z"]
+    corrections: Float[Array, "window voxel"]
+    """To the frame that each window starts from."""
+    flows: Float[Array, " _"]
+    """Of a bolus into each voxel. Without one it is empty."""
+
+
+class Problem(eqx.Module):
+    """One compiled program serves every stage of a fit: only the arrays' values differ."""
+
+    grid: TracerGrid
+    fields: Fields
+    frames: Float[Array, "frame voxel"]
+    durations: Float[Array, " frame-1"]
+    voxel_weight: Float[Array, " voxel"]
+    frame_weight: Float[Array, " frame"]
+    restarts: Bool[Array, " frame-1"]
+    window_of: Int[Array, " frame-1"]
+    start_gain: Scalar
+    arrival_course: Float[Array, "frame-1 voxel"] | None
+    flow_gain: Float[Array, " _"]
+    independence: Scalar
+    """The share of the residuals that count as independent measurements."""
+    affordable_steps: int = eqx.field(static=True)
+    """Per frame. Beyond this, the fields are pushed back."""
+    moves: bool = eqx.field(static=True, default=True)
+    """Without this V = D = 0, and their coefficients stay where they are."""
+
+    def rates(self, coefficients: Array) -> Rates:
+        rates = self.fields(coefficients)
+        return rates if self.moves else Rates(*map(jnp.zeros_like, rates[:2]), rates.clearance)
+
+    def penalty(self, coefficients: Array) -> Scalar:
+        by_field = self.fields.penalties(coefficients)
+        return by_field.sum() if self.moves else by_field[-1]
+
+    def predict(self, rates: Rates, flows: Array, starts: Array, restarts: Array) -> Array:
+        rates = Rates(*map(slab, rates, (1, 0, 0)))
+        arriving = 0.0
+        if self.arrival_course is not None:
+            arriving = self.arrival_course * jnp.maximum(self.flow_gain * flows, 0)[None]
+        forcing = inflow(slab(self.frames, 1), self.durations, self.grid.interior, arriving)
+        most_steps = round(_STEPS_IN_RESERVE * self.affordable_steps)
+        scheme = fourth_order if self.moves else standing_still
+        return predict_frames(
+            scheme, self.grid, rates, forcing, self.durations, slab(starts, 1), restarts, most_steps
+        )
+
+    def corrections(self, unknowns: Unknowns) -> Float[Array, "window voxel"]:
+        return jnp.where(self.voxel_weight[None] > 0, self.start_gain * unknowns.corrections, 0)
+
+    def starts(self, unknowns: Unknowns) -> Float[Array, "frame-1 voxel"]:
+        return self.frames[:-1] + self.corrections(unknowns)[self.window_of]
+
+
+def negative_log_posterior(unknowns: Unknowns, problem: Problem) -> tuple[Scalar, Scalar]:
+    """Also returns the typical misfit.
+
+    Each window has its own variance, at its best value. A window in which the tracer has been drawn
+    into threads finer than a voxel then counts for little.
+    """
+    rates, weight = problem.rates(unknowns.coefficients), problem.voxel_weight[None]
+    predicted = problem.predict(rates, unknowns.flows, problem.starts(unknowns), problem.restarts)
+    corrections, misses = problem.corrections(unknowns), predicted - problem.frames[1:]
+    moved = (weight * corrections**2).sum(axis=1)[problem.window_of] * problem.restarts
+    squares = (
+        problem.frame_weight[1:] * (weight * misses**2).sum(axis=1)
+        + problem.frame_weight[:-1] * moved
+    )
+    squares, counts = (
+        jax.ops.segment_sum(values, problem.window_of, len(corrections))
+        for values in (squares, problem.frame_weight[1:] * weight.sum())
+    )
+    surprise = (counts * jnp.log(squares / (counts + 1) + MODEL_ERROR**2)).sum() / 2
+    excess = jnp.maximum(stiffness(problem.grid, rates) - problem.affordable_steps, 0)
+    priors = problem.penalty(unknowns.coefficients) + 10 * (excess**2).sum()
+    return problem.independence * surprise + priors, jnp.exp(surprise / counts.sum())
+
+
+objective_and_gradient = jax.jit(jax.value_and_grad(negative_log_posterior, has_aux=True))
+
+
+@jax.jit
+def rates_and_prediction(
+    problem: Problem, unknowns: Unknowns, restarts: Array
+) -> tuple[Rates, Array, Scalar]:
+    """The fields, the frames predicted from the restarts, and the steps per frame that took."""
+    rates = problem.rates(unknowns.coefficients)
+    predicted = problem.predict(rates, unknowns.flows, problem.starts(unknowns), restarts)
+    return rates, predicted, stiffness(problem.grid, rates).max()
+
+
+@jax.jit
+def field_sizes(problem: Problem, coefficients: Array) -> tuple[Float[Array, "3"], Scalar]:
+    """The root mean squares of V, of D and of k's deviation, and the steps per frame they need."""
+    velocity, diffusivity, clearance = rates = problem.fields(coefficients)
+    weight = problem.voxel_weight / problem.voxel_weight.sum()
+    uneven = jnp.ravel(clearance) - (weight * jnp.ravel(clearance)).sum()
+    squares = jnp.stack([(velocity**2).sum(axis=0).ravel(), diffusivity.ravel() ** 2, uneven**2])
+    return jnp.sqrt((squares * weight[None]).sum(axis=1)), stiffness(problem.grid, rates).max()
