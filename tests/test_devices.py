@@ -100,7 +100,9 @@ def perfusion_fits():
         perfusion.fit_perfusion(
             scan.series, 1.0, perfusion.PerfusionSettings(method=method, max_iterations=1)
         )
-    perfusion.bolus_maps(scan.series, np.ones(4), 1.0)
+    curves, mask = np.random.default_rng(0).random((25, 16)), np.ones((5, 5, 1), bool)
+    settings = perfusion.BolusSettings(deconvolution="circulant")
+    perfusion.bolus_maps(curves, curves[0], 1.0, settings, mask=mask)
 
 
 JITTED = type(jax.jit(abs))
@@ -135,7 +137,16 @@ JITTED = type(jax.jit(abs))
                 "demodulate",
             },
         ),
-        (perfusion_fits, {"objective_and_gradient", "piano_step", "_residue_peak"}),
+        (
+            perfusion_fits,
+            {
+                "objective_and_gradient",
+                "piano_step",
+                "_residue_peak",
+                "posterior_block",
+                "pool_plane",
+            },
+        ),
     ],
 )
 def test_every_compiled_step_lowers_for_cuda_and_without_float64_for_tpu(fits, steps, monkeypatch):

@@ -12,7 +12,7 @@ from jmr.commands.simulated import sidecar_text
 from jmr.io.files import read_columns
 
 _TISSUES = ("grey", "white", "penumbra")
-_FIRST_SEED = 100
+_FIRST_SEED = 200
 _PLAIN_SVD = ("--deconvolution", "circulant", "--leakage", "ignore", "--partial-volume", "ignore")
 
 

@@ -1,6 +1,8 @@
 """Tracer transport: against the paper's method, and at a clinical size."""
 
+import time
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,37 +10,29 @@ import numpy as np
 
 from experiments.benchmarks.harness import Bench, Measurement
 from experiments.piano.swirl import field_error, pure
+from experiments.piano.upwind import as_in_the_paper
 from jmr import io, perfusion
 
 
 def time_to_accuracy(bench: Bench) -> Iterator[Measurement]:
-    shape, frames = ((14, 14, 14), 6) if bench.quick else ((20, 20, 16), 25)
+    """Each method on data that it can fit: piano's from its own scheme, the default's exact."""
+    shape, frames = ((14, 14, 14), 6) if bench.quick else ((24, 24, 20), 20)
+
+    def timed(truth: perfusion.TracerPhantom, **options: Any) -> tuple[float, float]:
+        settings, start = perfusion.PerfusionSettings(**options), time.perf_counter()
+        fit = perfusion.fit_perfusion(truth.series, 1.0, settings)
+        return time.perf_counter() - start, field_error(fit, truth)
+
     for process in ("advection", "diffusion"):
-        truth, errors = pure(process, shape, frames, 100), []
-
-        def seconds(
-            repeats: int,
-            truth: perfusion.TracerPhantom = truth,
-            errors: list = errors,
-            **options: object,
-        ) -> float:
-            settings = perfusion.PerfusionSettings(**options)  # pyright: ignore[reportArgumentType]
-            return bench.seconds(
-                lambda: errors.append(
-                    field_error(perfusion.fit_perfusion(truth.series, 1.0, settings), truth)
-                ),
-                repeats,
-            )
-
-        seconds(1, method="piano", max_iterations=1)
-        theirs_s = seconds(1, method="piano", max_iterations=3 if bench.quick else 300)
-        final, ours_s = errors[-1], np.inf
-        for steps in (1, 2, 4, 8, 16, 32, 64, 300):
-            ours_s = seconds(2, max_iterations=steps)
-            if errors[-1] <= final:
+        theirs, ours = (make(process, shape, frames, 100) for make in (as_in_the_paper, pure))
+        timed(theirs, method="piano", max_iterations=1), timed(ours, max_iterations=1)  # to compile
+        theirs_s, final = timed(theirs, method="piano", max_iterations=3 if bench.quick else None)
+        for steps in (1, 2, 4, 8, 16, 32, 64, 128, 300):
+            ours_s, error = timed(ours, max_iterations=steps)
+            if error <= final:
                 break
-        detail = f"error {final:.2f} after {theirs_s:.0f} s; {errors[-1]:.2f} after {ours_s:.2f} s"
-        gain = theirs_s / ours_s if errors[-1] <= final else 0.0
+        detail = f"error {final:.3f} after {theirs_s:.0f} s; {error:.3f} after {ours_s:.2f} s"
+        gain = theirs_s / ours_s if error <= final else 0.0
         yield Measurement(
             f"perfusion, {process}: sooner to piano's final error", gain, at_least=30, detail=detail
         )
@@ -70,25 +64,25 @@ def gradient_cost(bench: Bench) -> Iterator[Measurement]:
 
 
 def clinical_series(bench: Bench) -> Iterator[Measurement]:
-    costs, shapes = (
-        [],
-        [(16, 16, 8), (32, 32, 8)] if bench.quick else [(40, 41, 20), (128, 128, 20)],
+    """The first release's computation is today's under the settings of format 1."""
+    shape, scan = (16, 16, 8) if bench.quick else (128, 128, 20), bench.scratch / "dsc.nii"
+    phantom = perfusion.stroke_phantom(shape=shape, frames=50)
+    io.write_image(scan, phantom.series, io.Grid(shape, phantom.affine), frame_time_s=1.0)
+    (released := bench.scratch / "released.toml").write_text("format = 1\n")
+    words = ("perfusion", scan, "--signal", "dsc", *("--max-iterations", 3) * bench.quick)
+    default, before, bolus = (
+        bench.jmr(*words, *flags) for flags in ((), ("--config", released), ("--method", "bolus"))
     )
-    for shape in shapes:
-        phantom, scan = perfusion.stroke_phantom(shape=shape, frames=50), bench.scratch / "dsc.nii"
-        io.write_image(scan, phantom.series, io.Grid(shape, phantom.affine), frame_time_s=1.0)
-        costs.append(
-            bench.jmr("perfusion", scan, "--signal", "dsc", *("--max-iterations", 3) * bench.quick)
+    what = f"jmr perfusion, {'×'.join(map(str, shape))} × 50 frames"
+    for name, ours, other, limit in (
+        ("time over the first release's", default, before, 0.5),
+        ("--method bolus over the default", bolus, default, 0.1),
+    ):
+        detail = f"{ours.seconds:.1f} against {other.seconds:.0f} s"
+        yield Measurement(
+            f"{what}: {name}", ours.seconds / other.seconds, at_most=limit, detail=detail
         )
-    what = f"jmr perfusion, {'×'.join(map(str, shapes[1]))} × 50 frames"
-    yield Measurement(f"{what}: time", costs[1].seconds, "s", at_most=600)
-    yield Measurement(f"{what}: peak memory", costs[1].peak_gb, "GB", at_most=6)
-    detail = f"{costs[0].seconds:.0f} to {costs[1].seconds:.0f} s"
-    yield Measurement(
-        "jmr perfusion: time at ten times the voxels",
-        costs[1].seconds / costs[0].seconds,
-        detail=detail,
-    )
+    yield Measurement(f"{what}: peak memory", default.peak_gb, "GB", at_most=4)
 
 
 COMPARISONS = [time_to_accuracy, gradient_cost, clinical_series]

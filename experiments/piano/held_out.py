@@ -1,34 +1,33 @@
-"""Prediction of frames that the fit has not seen, on a measured tracer."""
+"""How well a measured tracer's washout is predicted, in frames that the fit saw and in others."""
 
 from pathlib import Path
 
-from experiments.findings import Findings
-from jmr import io, perfusion
+import numpy as np
+
+from experiments.findings import Findings, root_mean_square
+from jmr import io, perfusion, plot
 
 
 def compare(
-    *, seed: int, tracer: Path, tracer_mask: Path, start: str, max_iterations: int
+    *, seed: int, tracer: Path, tracer_mask: Path, model: str, max_iterations: int
 ) -> Findings:
-    """`start` is `peak`, as in the command, or `first`."""
-    image, rows = io.read_series(tracer), []
+    """From the peak of the total concentration on, as in the command."""
+    image = io.read_series(tracer)
     mask = io.read_mask(tracer_mask, image.grid)
-    first = perfusion.prepare_tracer(image.data, "concentration", mask=mask).start * (
-        start == "peak"
+    washout = image.data[
+        ..., perfusion.prepare_tracer(image.data, "concentration", mask=mask).start :
+    ]
+    settings = perfusion.PerfusionSettings(model=model, max_iterations=max_iterations)
+    fit = perfusion.fit_perfusion(
+        washout, 1.0, settings, mask=mask, voxel_size_mm=image.grid.voxel_size_mm, seed=seed
     )
-    for fields in ("both", "diffusion"):
-        fit = perfusion.fit_perfusion(
-            image.data[..., first:],
-            1.0,
-            perfusion.PerfusionSettings(fields=fields, max_iterations=max_iterations),
-            mask=mask,
-            voxel_size_mm=image.grid.voxel_size_mm,
-            seed=seed,
-        )
-        rows.append(
-            {
-                "first frame": first,
-                "fields": fields,
-                "error over that of no change": fit.held_out_error,
-            }
-        )
-    return Findings(tables={"held_out": rows})
+    row = {
+        "error from the first frame on": root_mean_square((fit.predicted - washout)[mask]),
+        "noise": root_mean_square(np.diff(washout[mask], 2)) / np.sqrt(6),
+        "held-out error over that of no change": fit.held_out_error,
+        "gain from transport": fit.overall_transport_gain or 0.0,
+    }
+    layers = [plot.Layer(fit.diffusivity_mm2_s, "diffusivity (mm² per frame)")]
+    if fit.clearance_per_s is not None:
+        layers.append(plot.Layer(fit.clearance_per_s, "clearance (per frame)"))
+    return Findings({"fields": plot.map_figure(layers, image.grid.affine)}, {"errors": [row]})

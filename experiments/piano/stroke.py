@@ -1,4 +1,4 @@
-"""Table I and the histograms of §V."""
+"""Table I and the histograms of §V, with the paper's equation: no clearance and no arrival."""
 
 import tempfile
 from pathlib import Path
@@ -50,7 +50,7 @@ def cohort(*, seed: int, isles: Path, frame_time_s: float, settings: dict[str, A
         fit = perfusion.fit_perfusion(
             tracer.concentration[..., tracer.start :],
             frame_time_s,
-            perfusion.PerfusionSettings(**settings),
+            perfusion.PerfusionSettings(model="transport", **settings),
             mask=tracer.mask,
             voxel_size_mm=grid.voxel_size_mm,
             seed=seed,

@@ -1,11 +1,13 @@
-"""§IV: effectiveness, robustness and identifiability, on data from a finer spectral scheme."""
+"""§IV: effectiveness, robustness and identifiability; and what clearance does to them."""
 
 import functools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from experiments.findings import Findings, relative_error
+from experiments.piano.upwind import as_in_the_paper
 from jmr import perfusion, plot
 from jmr.scan.noise import add_rician_noise
 
@@ -57,29 +59,80 @@ def robustness(
     *,
     seed: int,
     process: str,
+    scheme: str,
     shape: list[int],
     frames: int,
     noises: list[float],
-    max_iterations: int = 300,
+    max_iterations: int | None = None,
 ) -> Findings:
-    truth = pure(process, tuple(shape), frames, seed)
-    size, unit = (
-        _sizes(truth)[process],
-        {"advection": "speed (mm/s)", "diffusion": "D (mm²/s)"}[process],
+    """Both methods, on data from the `upwind` scheme of the paper or from a `spectral` one."""
+    truth = {"upwind": as_in_the_paper, "spectral": pure}[scheme](
+        process, tuple(shape), frames, seed
     )
-    rows, layers = [], [plot.Layer(size, f"true {unit}", (0, float(size.max())))]
-    for noise in noises:
-        fit = _fit(truth, noise, seed, fields=process, max_iterations=max_iterations)
-        found = _sizes(fit)[process]
-        rows.append(
-            {
-                "noise": noise,
-                "relative error": field_error(fit, truth),
-                "MAE over the maximum": np.abs(found - size).mean() / size.max(),
-            }
-        )
-        layers.append(plot.Layer(found, f"{unit} at {noise:.0%} noise", (0, float(size.max()))))
-    return Findings({"fields": plot.map_figure(layers, np.eye(4), views=1)}, {"errors": rows})
+    size = _sizes(truth)[process]
+    unit, limits = (
+        {"advection": "speed (mm/s)", "diffusion": "D (mm²/s)"}[process],
+        (0, float(size.max())),
+    )
+    rows, figures, curves = [], {}, {}
+    for method in ("piano", "potential"):
+        layers, errors = [plot.Layer(size, f"true {unit}", limits)], []
+        for noise in noises:
+            fit = _fit(
+                truth, noise, seed, method=method, fields=process, max_iterations=max_iterations
+            )
+            found = _sizes(fit)[process]
+            errors.append(np.abs(found - size).mean() / size.max())
+            rows.append(
+                {
+                    "method": method,
+                    "noise": noise,
+                    "relative error": field_error(fit, truth),
+                    "MAE over the maximum": errors[-1],
+                }
+            )
+            layers.append(plot.Layer(found, f"{method}: {unit} at {noise:.0%} noise", limits))
+        number = 4 if process == "advection" else 5
+        figures[f"figure_{number}_{method}"] = plot.map_figure(layers, np.eye(4), views=1)
+        curves[method] = (100 * np.array(noises), errors)
+    figures["figure_3"] = plot.curves_figure(curves, "noise (%)", "MAE over the maximum")
+    return Findings(figures, {"errors": rows})
+
+
+def own_test(
+    *, seed: int, shape: list[int], frames: int, fields: int, max_iterations: int | None = None
+) -> Findings:
+    """The paper's advection test on several velocities, with no flag but the method."""
+    rows = []
+    for number in range(seed, seed + fields):
+        truth = as_in_the_paper("advection", tuple(shape), frames, number)
+        for optimiser, steps in (("adam", max_iterations), ("momentum", max_iterations or 500)):
+            fit = _fit(truth, 0, number, method="piano", optimiser=optimiser, max_iterations=steps)
+            rows.append(
+                {
+                    "seed": number,
+                    "optimiser": optimiser,
+                    "steps": fit.iterations,
+                    "relative error": relative_error(fit.velocity_mm_s, truth.velocity_mm_s),
+                    "the same, away from the faces": field_error(fit, truth),
+                }
+            )
+    return Findings(tables={"errors": rows})
+
+
+def clearance(
+    *, seed: int, shape: list[int], frames: int, model: str, max_iterations: int | None = None
+) -> Findings:
+    """A swirl with 2 % noise that loses 3 % of its tracer in each frame."""
+    rate_per_s, truth = -np.log(0.97), pure("advection", tuple(shape), frames, seed)
+    truth = replace(truth, series=truth.series * np.exp(-rate_per_s * np.arange(frames)))
+    fit = _fit(truth, 0.02, seed, model=model, max_iterations=max_iterations)
+    found_per_s = 0.0 if fit.clearance_per_s is None else np.median(fit.clearance_per_s[INNER])
+    row = {
+        "relative error of V": field_error(fit, truth),
+        "median clearance over the truth": found_per_s / rate_per_s,
+    }
+    return Findings(tables={"errors": [row]})
 
 
 def identifiability(

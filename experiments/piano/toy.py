@@ -1,14 +1,18 @@
-"""Figure 1: a blob under constant velocity and diffusivity, from the analytic solution."""
+"""Figure 1: a blob under constant velocity and diffusivity."""
 
 import numpy as np
 
 from experiments.findings import Findings
+from experiments.piano.upwind import upwind_series
 from jmr import perfusion, plot
 
 _VELOCITY_MM_S, _DIFFUSIVITY_MM2_S = np.array([0.5, 0.3]), 0.1
 
 
-def recover(*, seed: int, size: int, frames: int, piano_iterations: int) -> Findings:
+def recover(
+    *, seed: int, size: int, frames: int, scheme: str, max_iterations: int | None = None
+) -> Findings:
+    """The data are the `analytic` solution, or come from the paper's `upwind` scheme."""
     time_s = np.arange(frames)
     offset_mm = (
         np.indices((size, size))[..., None]
@@ -20,11 +24,13 @@ def recover(*, seed: int, size: int, frames: int, piano_iterations: int) -> Find
         :, :, None
     ]
     series /= series.max()
+    if scheme == "upwind":
+        even = np.ones(series.shape[:3])
+        velocity = even[..., None] * np.append(_VELOCITY_MM_S, 0)
+        series = upwind_series(series[..., 0], velocity, even * _DIFFUSIVITY_MM2_S, frames)
     visited, rows, shown = series.mean(axis=-1) > 0.15, [], {"measured": series}
-    for settings in (
-        perfusion.PerfusionSettings(),
-        perfusion.PerfusionSettings(method="piano", max_iterations=piano_iterations),
-    ):
+    for method in ("potential", "piano"):
+        settings = perfusion.PerfusionSettings(method=method, max_iterations=max_iterations)
         fit = perfusion.fit_perfusion(series, 1.0, settings, seed=seed)
         shown[settings.method] = fit.predicted
         rows.append(

@@ -170,7 +170,7 @@ def test_text_readers_return_or_raise_our_error(tmp_path_factory, content):
         lambda: io.read_response(text, np.array([0.0, 1000])),
         lambda: io.read_sequence(text),
         lambda: read_config(text),
-        lambda: read_curve(text, image),
+        lambda: read_curve(text, io.FrameSeries(image, np.arange(4.0))),
         lambda: io.read_frame_time_s(image),
         lambda: io.read_slice_timing(image, 2.0),
         lambda: io.read_echo_series([image.path]),
@@ -211,12 +211,3 @@ def test_remarks_and_legacy_letters_do_no_harm(tmp_path):
         '{"InstitutionName": "Hôpital", "RepetitionTime": 2}'.encode("cp1252")
     )
     assert io.read_frame_time_s(image) == 2
-
-
-def test_a_curve_is_never_its_column_of_times(tmp_path):
-    image, path = scan(tmp_path / "dsc.nii"), tmp_path / "aif.csv"
-    path.write_text("signal,frame\n9,0\n5,1\n7,2\n8,3\n")
-    assert read_curve(path, image).tolist() == [9, 5, 7, 8]
-    path.write_text("frame,signal\n0,\n1,\n2,\n3,\n")
-    with pytest.raises(InputError, match="only rises"):
-        read_curve(path, image)

@@ -72,7 +72,7 @@ def test_the_measured_arterial_curves_first_frame_is_a_dummy(scans):
     assert 1 <= tracer.start - tracer.arrival <= 8
 
 
-@pytest.mark.parametrize("deconvolution", ["circulant", "truncated"])
+@pytest.mark.parametrize("deconvolution", ["model", "circulant", "truncated"])
 def test_osipis_tolerances(scans, deconvolution):
     with (scans / "perfusion/dsc_osipi/dsc_data.csv").open() as file:
         rows = list(csv.DictReader(file))
@@ -91,7 +91,7 @@ def test_only_the_circulant_form_ignores_a_voxel_that_fills_early():
     aif = np.maximum(time_s - 10, 0) ** 3 * np.exp(-time_s / 1.5)
     tissue = 0.01 * np.convolve(aif, np.exp(-time_s / 4))[:60]
     for deconvolution, ignores in (("circulant", True), ("truncated", False)):
-        settings = perfusion.BolusSettings(deconvolution=deconvolution)
+        settings = perfusion.BolusSettings(deconvolution=deconvolution, leakage="ignore")
         flows = perfusion.bolus_maps(
             np.stack([tissue, np.roll(tissue, -3)]), aif, 1.0, settings
         ).cbf_ml_100ml_min

@@ -1,7 +1,10 @@
 import numpy as np
 import pytest
 
+from experiments.findings import relative_error
+from experiments.piano.upwind import as_in_the_paper
 from jmr import perfusion
+from jmr.numerics.operators.smoothing import random_field
 
 
 def test_both_fields_are_recovered_in_physical_units():
@@ -46,6 +49,7 @@ def test_advection_and_diffusion_are_told_apart(noise, limit):
     assert np.linalg.norm(fit.velocity_mm_s, axis=-1).mean() < 0.05 * fit.diffusivity_mm2_s.mean()
 
 
+@pytest.mark.filterwarnings("ignore:Transport lowers")
 def test_held_out_frames_do_not_reach_the_fit():
     series = plane().series
     spoilt = series.copy()
@@ -63,7 +67,9 @@ def test_the_support_shows_where_there_is_no_texture():
     assert support[4:14].mean() > 0.9
 
 
-@pytest.mark.parametrize("settings", [{}, {"method": "piano", "steps_per_frame": 5}])
+@pytest.mark.parametrize(
+    "settings", [{}, {"method": "piano"}, {"method": "piano", "optimiser": "momentum"}]
+)
 def test_a_resumed_fit_ends_where_a_whole_one_does(settings):
     series, states = plane().series, []
     settings = perfusion.PerfusionSettings(max_iterations=60, **settings)
@@ -80,8 +86,48 @@ def test_a_resumed_fit_ends_where_a_whole_one_does(settings):
 
 def test_piano_recovers_diffusion_in_a_plane():
     still = plane(top_speed_mm_s=0, mean_diffusivity_mm2_s=0.15, noise=0)
-    fit = fitted(still.series, method="piano", steps_per_frame=5, max_iterations=600)
+    fit = fitted(still.series, method="piano")
     assert error(fit.diffusivity_mm2_s, still.diffusivity_mm2_s) < 0.25
+
+
+def test_piano_recovers_the_velocity_in_the_papers_own_test():
+    truth = as_in_the_paper("advection", (14, 14, 12), 10, 3)
+    found = fitted(truth.series, method="piano").velocity_mm_s
+    assert relative_error(found, truth.velocity_mm_s) < 0.3
+
+
+def test_a_swirl_that_clears_in_uneven_frames():
+    swirl = plane(top_speed_mm_s=0.6, mean_diffusivity_mm2_s=0, noise=0.01, clearance_per_s=0.03)
+    kept = np.r_[0:10, 10:25:3]
+    fit = perfusion.fit_perfusion(swirl.series[..., kept], 60.0 * kept)
+    assert error(60 * fit.velocity_mm_s, swirl.velocity_mm_s) < 0.1
+    assert np.median(fit.clearance_per_s) == pytest.approx(0.03 / 60, rel=0.1)
+    assert not fit.doubtful
+
+
+@pytest.mark.filterwarnings("ignore:Transport lowers")
+@pytest.mark.parametrize("speed", [0.0, 0.5])
+def test_a_bolus_shows_transport_only_if_there_is_some(speed):
+    """Tracer arrives in a pattern, is cleared and drifts along x: exact in each Fourier mode."""
+    random, fine_s = np.random.default_rng(0), np.arange(0, 26, 0.05)
+    artery = np.maximum(fine_s - 2, 0) ** 3 * np.exp(-fine_s / 1.5)
+    pattern = np.fft.fft(1 + 0.3 * random_field(random, (40, 40), 2.5), axis=0)
+    rates = 0.15 + 2j * np.pi * np.fft.fftfreq(40) * speed
+    courses = [np.convolve(artery, np.exp(-rate * fine_s))[: len(fine_s) : 20] for rate in rates]
+    series = np.fft.ifft(pattern[..., None] * np.array(courses)[:, None], axis=0).real[:, :, None]
+    series = random.normal(series, 0.01 * series.max())
+    fit = perfusion.fit_perfusion(series, 1.0, aif=perfusion.ArterialInput(fine_s, artery))
+    assert np.median(fit.clearance_per_s) == pytest.approx(0.15, rel=0.1)
+    assert np.median(fit.velocity_mm_s[..., 0]) == pytest.approx(speed, abs=0.05)
+    assert (np.median(fit.velocity_support) > 0.2) == bool(speed)
+    assert fit.doubtful != bool(speed)
+
+
+def test_diffusion_over_several_voxels_per_frame_gets_the_steps_that_it_needs():
+    variance = 8 + 2 * 2.0 * np.arange(7)
+    radius2 = np.square(np.indices((40, 40, 1))[:2] - 19.5).sum(axis=0)[..., None]
+    fit = fitted(np.exp(-radius2 / (2 * variance)) / variance, fields="diffusion")
+    assert np.median(fit.diffusivity_mm2_s[15:25, 15:25]) == pytest.approx(2, rel=0.1)
 
 
 def test_thick_slices_are_resampled_and_the_maps_return_on_them():

@@ -6,6 +6,7 @@ import scipy.fft
 
 from jmr.numerics import adjoint_mismatch
 from jmr.perfusion.transport.evolution import DORMAND_PRINCE, RUNGE_KUTTA_4, Stencil, evolve
+from jmr.perfusion.transport.piano.optimisers import SmoothAdam
 from jmr.perfusion.transport.potential.cosines import cosine_synthesis
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -20,16 +21,18 @@ def normal(*shape, seed=0):
 def test_evolution_follows_the_matrix_exponential_and_its_gradient(divisors):
     weights, states, forcing = 0.3 * normal(5, 40), normal(4, 40, seed=1), normal(4, 40, seed=2)
     restarts = jnp.array([True, False, True, False])
+    durations, steps = np.array([1, 0.3, 0.6, 1]), jnp.array([30, 10, 20, 32])
 
     def by_stencil(weights, states, forcing):
         stencil = Stencil(tuple(weights), OFFSETS)
-        return evolve(stencil, states, restarts, forcing, jnp.asarray(30), divisors, 32)
+        return evolve(stencil, states, restarts, forcing, steps, divisors, 32, durations)
 
     def by_exponential(weights, states, forcing):
         matrix = sum(w[:, None] * jnp.eye(40, k=k) for w, k in zip(weights, OFFSETS, strict=True))
-        block = jax.scipy.linalg.expm(jnp.pad(jnp.hstack([matrix, jnp.eye(40)]), ((0, 40), (0, 0))))
+        generator = jnp.pad(jnp.hstack([matrix, jnp.eye(40)]), ((0, 40), (0, 0)))
+        blocks = jax.vmap(lambda duration: jax.scipy.linalg.expm(duration * generator))(durations)
         ends = []
-        for state, force, restart in zip(states, forcing, restarts, strict=True):
+        for state, force, restart, block in zip(states, forcing, restarts, blocks, strict=True):
             ends.append(block[:40] @ jnp.concatenate([state if restart else ends[-1], force]))
         return jnp.stack(ends)
 
@@ -53,3 +56,11 @@ def test_cosine_synthesis_is_scipys_inverse_dct():
     expected = scipy.fft.idctn(np.asarray(coefficients), norm="ortho", axes=(1, 2, 3))
     np.testing.assert_allclose(cosine_synthesis(coefficients), expected, atol=1e-12)
     assert adjoint_mismatch(cosine_synthesis, coefficients) < 1e-12
+
+
+def test_the_blur_of_pianos_potentials_keeps_a_slope_up_to_the_edge():
+    optimiser = SmoothAdam.on((9, 7, 1), np.ones(3))
+    knots = optimiser.start(np.random.default_rng(0), (9, 7, 1)).astype(float)
+    assert adjoint_mismatch(optimiser.potentials, jnp.asarray(knots)) < 1e-12
+    ramp = optimiser.potentials(jnp.asarray(np.indices(knots.shape)[1], float))[0, :, 3, 0]
+    np.testing.assert_allclose(np.diff(ramp), np.diff(ramp).mean(), rtol=0.1)

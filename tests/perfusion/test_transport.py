@@ -4,7 +4,7 @@ import numpy as np
 from jmr import perfusion
 from jmr.numerics import adjoint_mismatch
 from jmr.perfusion.transport.evolution import DORMAND_PRINCE, evolve
-from jmr.perfusion.transport.model import assemble
+from jmr.perfusion.transport.model import Rates, assemble
 from jmr.perfusion.transport.piano.model import upwind
 
 
@@ -29,6 +29,24 @@ def test_a_gaussian_drifts_and_spreads_as_in_the_analytic_solution():
     np.testing.assert_allclose(predicted, series, atol=4e-3)
 
 
+def test_without_transport_a_voxel_fills_and_clears_as_in_the_analytic_solution():
+    grid, nothing = (
+        perfusion.TracerGrid(np.ones((5, 5, 1), bool), np.ones(3), 2.0),
+        np.zeros((5, 5, 1)),
+    )
+    predicted = perfusion.transport_tracer(
+        grid,
+        np.stack(3 * [nothing]),
+        nothing,
+        np.ones((6, 5, 5, 1)),
+        clearance_per_s=0.2,
+        arriving_per_s=0.6,
+    )
+    np.testing.assert_allclose(
+        predicted[:, 2, 2, 0], 3 - 2 * np.exp(-0.4 * np.arange(6)), rtol=1e-3
+    )
+
+
 def test_the_adjoint_within_an_irregular_mask(float64):
     random = np.random.default_rng(0)
     grid = perfusion.TracerGrid(random.random((9, 8, 7)) < 0.95, np.ones(3), 1.0)
@@ -38,7 +56,9 @@ def test_the_adjoint_within_an_irregular_mask(float64):
     )
 
     def model(series):
-        return perfusion.transport_tracer(grid, velocity, diffusivity, series)
+        return perfusion.transport_tracer(
+            grid, velocity, diffusivity, series, clearance_per_s=diffusivity
+        )
 
     assert adjoint_mismatch(model, jnp.zeros((3, 9, 8, 7))) < 1e-12
 
@@ -56,7 +76,9 @@ def test_too_few_steps_give_nan_and_not_an_unstable_answer():
 def test_upwinding_moves_a_blob_at_the_right_speed_and_smears_it_by_half_a_voxels_worth():
     grid, x = perfusion.TracerGrid(np.ones((60, 1, 1), bool), np.ones(3), 10.0), np.arange(60.0)
     velocity = jnp.zeros((3, 60, 1, 1)).at[0].set(0.8)
-    stencil = assemble(upwind, grid, velocity, jnp.full((60, 1, 1), 0.1), jnp.asarray(grid.mask))
+    stencil = assemble(
+        upwind, grid, Rates(velocity, jnp.full((60, 1, 1), 0.1)), jnp.asarray(grid.mask)
+    )
     start = jnp.exp(-((x[None] - 20) ** 2) / 8)
     (end,) = evolve(
         stencil, start, jnp.ones(1, bool), 0 * start, jnp.asarray(50), DORMAND_PRINCE, 50

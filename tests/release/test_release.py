@@ -75,7 +75,9 @@ def assert_same_maps(result, name):
 @pytest.mark.parametrize("name", RUNS)
 def test_stored_settings_repeat_the_computation_and_every_file_and_field(run, name):
     old = record_of(name)
-    result = run(old["command"], "--config", RELEASE / name / "settings.toml")
+    # The release chose arteries by a rule that took veins, so its own input is given.
+    given = ["--aif", RELEASE / name / "aif.tsv"] * ("aif.tsv" in old["files"])
+    result = run(old["command"], "--config", RELEASE / name / "settings.toml", *given)
     assert set(old["files"]) <= set(result.record["files"])
     assert set(old) <= set(result.record)
     assert set(old["seconds"]) <= set(result.record["seconds"])

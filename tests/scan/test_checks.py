@@ -55,9 +55,12 @@ def test_odf_doubts_b_values_that_belong_to_other_volumes():
 def test_perfusion_doubts_a_tracer_that_only_fades():
     texture = perfusion.tracer_phantom(shape=(20, 20, 1), frames=2).series[..., :1]
     series = np.random.default_rng(0).normal(texture * 0.9 ** np.arange(8), 0.005)
+    settings = perfusion.PerfusionSettings(max_iterations=20, model="transport")
     with pytest.warns(JmrWarning, match="nothing moves"):
-        fit = perfusion.fit_perfusion(series, 1.0, perfusion.PerfusionSettings(max_iterations=20))
-    assert named(fit, "prediction").value > 2
+        assert named(perfusion.fit_perfusion(series, 1.0, settings), "prediction").value > 2
+    with pytest.warns(JmrWarning) as warnings:
+        assert not named(perfusion.fit_perfusion(series, 1.0), "transport").passed
+    assert any("--method bolus" in str(warning.message) for warning in warnings)
 
 
 def test_bolus_maps_doubt_an_input_that_is_no_artery():

@@ -15,7 +15,9 @@ from jmr.io.files import is_image
 from jmr.perfusion.bolus.checks import motion_check
 from jmr.perfusion.sampling import at_common_times, resampled, slices_by_time
 from jmr.scan.checks import Check, announced
+from jmr.scan.voxels import unmask
 
+_TISSUE_SAMPLE = 5000
 Mask = Bool[np.ndarray, "x y z"]
 
 
@@ -38,7 +40,7 @@ def read_artery(path: Path, series: io.FrameSeries, grid: io.Grid, frames: slice
     """A mask on `grid`, or a curve whose times count from the first of the chosen frames."""
     if is_image(path):
         return io.read_mask(path, grid)
-    curve = read_curve(path, series)
+    curve = read_curve(path, series, frames)
     own_s = curve.times_s - series.times_s[frames][0]
     is_per_frame = np.array_equal(curve.times_s, series.times_s)
     kept = frames if is_per_frame else slice(None)
@@ -55,36 +57,30 @@ def analyse_bolus(
 ) -> Bolus:
     """`image` has the chosen frames, upright; `stored` is the scan in its file's order of axes."""
     offsets_s, slice_axis = _slice_offsets_s(stored, times_s, options)
-    curves, arteries, blood_share = tracer.concentration[tracer.mask], None, 1.0
+    curves, own_offsets_s = tracer.concentration[tracer.mask], offsets_s[tracer.mask]
+    unmixes = tracer.signal == "dsc" and options.partial_volume == "correct"
     if isinstance(artery, Curve):
-        values = artery.values
-        if not artery.is_concentration:
-            values = tracer.converted_at(values, artery.times_s, times_s)
-        aif = perfusion.ArterialInput(artery.times_s, values)
+        arteries, aif, unmixes = None, _input_from(artery, times_s, tracer), False
+    elif artery is not None:
+        arteries, aif = artery, _input_within(artery, image, times_s, offsets_s, tracer)
     else:
-        if artery is None:
-            arteries = tracer.mask.copy()
-            arteries[tracer.mask] = perfusion.find_arteries(
-                curves, times_s, offsets_s=offsets_s[tracer.mask]
-            )
-            aif = perfusion.mean_input(
-                tracer.concentration[arteries], times_s, offsets_s=offsets_s[arteries]
-            )
-        else:
-            arteries, aif = artery, _input_within(artery, image, times_s, offsets_s, tracer)
-        if tracer.signal == "dsc" and options.partial_volume == "correct":
-            sample = slice(None, None, len(curves) // 5000 + 1)
-            tissue = at_common_times(
-                curves[sample], times_s, offsets_s[tracer.mask][sample], times_s
-            )
-            aif, blood_share = perfusion.unmixed_input(aif, np.median(tissue, axis=0))
+        found = perfusion.find_arteries(curves, times_s, offsets_s=own_offsets_s)
+        arteries = unmask(found, tracer.mask) > 0
+        aif = perfusion.mean_input(
+            curves[found], times_s, offsets_s=own_offsets_s[found], in_signal=unmixes
+        )
+    blood_share = 1.0
+    if unmixes:
+        sample = slice(None, None, len(curves) // _TISSUE_SAMPLE + 1)
+        tissue = at_common_times(curves[sample], times_s, own_offsets_s[sample], times_s)
+        aif, blood_share = perfusion.unmixed_input(aif, tissue)
 
     maps = perfusion.bolus_maps(
         curves,
         aif,
         times_s,
         options,
-        offsets_s=offsets_s[tracer.mask],
+        offsets_s=own_offsets_s,
         mask=tracer.mask,
         slice_axis=slice_axis,
     )
@@ -100,6 +96,16 @@ def analyse_bolus(
         in_blood=in_blood,
         timed_slices=bool(offsets_s.any()),
         checks=maps.checks + announced(*checks),
+    )
+
+
+def _input_from(
+    curve: Curve, times_s: np.ndarray, tracer: perfusion.Tracer
+) -> perfusion.ArterialInput:
+    if curve.is_concentration:
+        return perfusion.ArterialInput(curve.times_s, curve.values)
+    return perfusion.ArterialInput(
+        curve.times_s, tracer.converted_at(curve.values, curve.times_s, times_s)
     )
 
 

@@ -34,10 +34,11 @@ class Curve:
     """Whether the header says so. Otherwise the values are of the scan's own kind."""
 
 
-def read_curve(path: str | Path, series: FrameSeries) -> Curve:
+def read_curve(path: str | Path, series: FrameSeries, chosen: slice = slice(None)) -> Curve:
     """A row or column of values, perhaps under a header and beside rising times or frame numbers.
 
     Without times there is one value for each frame. Times are in seconds, or in the header's unit.
+    They must cover the `chosen` frames.
     """
     lines, frames = content_lines(path, "curve"), len(series.times_s)
     named = len(lines) > 1 and all(
@@ -62,7 +63,7 @@ def read_curve(path: str | Path, series: FrameSeries) -> Curve:
     times_s, column = series.times_s, int(np.argmin(rises))
     if clocks:
         unit_s = next((_SECONDS[word] for word in _SECONDS if word in words[clocks[0]]), 1.0)
-        times_s = _on_scans_clock(unit_s * table[:, clocks[0]], series, path)
+        times_s = _on_scans_clock(unit_s * table[:, clocks[0]], series, chosen, path)
     return Curve(times_s, table[:, column], "concentration" in words[column])
 
 
@@ -73,17 +74,24 @@ def _is_clock(column: np.ndarray, words: set[str], frames: int) -> bool:
     return not any(np.array_equal(column, first + np.arange(frames)) for first in (0, 1))
 
 
-def _on_scans_clock(times_s: np.ndarray, series: FrameSeries, path: str | Path) -> np.ndarray:
-    frames_s, gaps_s = series.times_s, np.diff(series.times_s)
+def _on_scans_clock(
+    times_s: np.ndarray, series: FrameSeries, chosen: slice, path: str | Path
+) -> np.ndarray:
+    frames_s, gaps_s = series.times_s[chosen], np.diff(series.times_s[chosen])
     if times_s[0] >= series.first_s - gaps_s[0] / 2:
         times_s = times_s - series.first_s
-    if times_s.shape == frames_s.shape and np.allclose(times_s, frames_s, 0, gaps_s.min() / 20):
-        return frames_s
-    too_short = times_s[0] > frames_s[-1] / 4 or times_s[-1] < frames_s[-1] - 1.5 * gaps_s[-1]
-    if too_short or np.ptp(times_s) > _MOST_OVERHANG * frames_s[-1]:
+    # A result's aif.tsv has the chosen frames alone, and counts from the first of them.
+    for own_s in (series.times_s, frames_s):
+        if times_s.shape == own_s.shape and np.allclose(
+            times_s, own_s - own_s[0], 0, gaps_s.min() / 20
+        ):
+            return own_s
+    starts_late = times_s[0] > frames_s[0] + np.ptp(frames_s) / 4
+    ends_early = times_s[-1] < frames_s[-1] - 1.5 * gaps_s[-1]
+    if starts_late or ends_early or np.ptp(times_s) > _MOST_OVERHANG * series.times_s[-1]:
         raise InputError(
-            f"The curve {path} runs from {times_s[0]:g} to {times_s[-1]:g} s, but the scan from 0 "
-            f"to {frames_s[-1]:g} s. Give times in seconds from the first frame, up to the last."
+            f"The curve {path} runs from {times_s[0]:g} to {times_s[-1]:g} s, but the scan from "
+            f"{frames_s[0]:g} to {frames_s[-1]:g} s. Give times in seconds from its first frame."
         )
     warn(f"The curve {path} has times of its own. They were counted from the scan's first frame.")
     return times_s

@@ -25,7 +25,7 @@ def smooth_weighted(
 
 
 def random_field(
-    random: np.random.Generator, shape: tuple[int, ...], width_voxels: float
+    random: np.random.Generator, shape: tuple[int, ...], width_voxels: float | np.ndarray
 ) -> Float[np.ndarray, "..."]:
     """Smooth periodic noise of mean 0 and deviation 1."""
     field = ndimage.gaussian_filter(random.standard_normal(shape), width_voxels, mode="wrap")

@@ -82,11 +82,17 @@ def mean_input(
     frame_time_s: float | np.ndarray,
     *,
     offsets_s: np.ndarray | None = None,
+    in_signal: bool = False,
 ) -> ArterialInput:
-    """The mean of arterial curves at the frames' times, whenever their slices were measured."""
+    """The mean of arterial curves at the frames' times, whenever their slices were measured.
+
+    DSC curves averaged `in_signal` mix as blood and tissue do, which `unmixed_input` needs.
+    """
     times_s = frame_times_s(frame_time_s, curves.shape[1])
     offsets_s = np.zeros(len(curves)) if offsets_s is None else offsets_s
-    return ArterialInput(times_s, at_common_times(curves, times_s, offsets_s, times_s).mean(axis=0))
+    curves = at_common_times(curves, times_s, offsets_s, times_s)
+    mean = -np.log(np.exp(-curves).mean(axis=0)) if in_signal else curves.mean(axis=0)
+    return ArterialInput(times_s, mean)
 
 
 def arterial_input(curves: Float[np.ndarray, "voxel frame"]) -> Float[np.ndarray, " frame"]:

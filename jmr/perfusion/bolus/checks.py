@@ -8,29 +8,38 @@ from jmr.scan.checks import Check
 from jmr.scan.motion import largest_displacement_mm
 
 _MOST_BLOOD_ML_100ML = 25.0  # a brain has 4, and partial volume in the artery can triple that
-_MOST_LEAD_S = 0.5  # tissue beside a small artery may fill as early as that artery does
-_MOST_MOTION_MM = 1.0
+_MOST_LEAD_S = 1.0  # an artery far along its tree fills a little later than some tissue
+_MOST_MOTION_MM = 1.0  # but between a sixth and a half of a voxel
 _FAINT = 0.35  # of the bolus's peak; more tracer changes the image as much as motion does
+_SETTLED = 0.1  # of the peak, above the level that the tracer settles at
 
 
 def motion_check(
     series: Float[np.ndarray, "x y z frame"], tracer: Tracer, size_mm: np.ndarray
 ) -> Check:
     """In the raw frames before and after the first pass."""
-    mean = tracer.concentration[tracer.mask].mean(axis=0)
-    frames = np.flatnonzero(mean <= _FAINT * mean.max())
-    calm = series[..., frames[frames >= tracer.dummy_frames]]
+    calm = series[..., _calm_frames(tracer)]
     moved_mm = 0.0
     if calm.shape[3] > 1:
         moved_mm = largest_displacement_mm(np.nan_to_num(calm, posinf=0, neginf=0), size_mm)
     return Check.of(
         "motion",
-        moved_mm <= min(_MOST_MOTION_MM, size_mm.min() / 2),
+        moved_mm <= np.clip(_MOST_MOTION_MM, size_mm.min() / 6, size_mm.min() / 2),
         moved_mm,
         f"The head moved by up to about {moved_mm:.2g} mm.",
         "At the edges of tissues and vessels that looks like tracer or a leak. Realign the frames "
         "first.",
     )
+
+
+def _calm_frames(tracer: Tracer) -> np.ndarray:
+    curves = tracer.concentration[tracer.mask]
+    # A high quantile, since the bolus may still be in a lesion when it has left the rest.
+    high = np.quantile(curves[:: len(curves) // 5000 + 1], 0.97, axis=0)
+    frames, peak = np.arange(len(high)), int(high.argmax())
+    before = (frames >= tracer.dummy_frames) & (frames < (tracer.arrival or 0))
+    level = min(high[peak:].min() + _SETTLED * high[peak], _FAINT * high[peak])
+    return np.flatnonzero(before | ((frames > peak) & (high <= level)))
 
 
 def volume_check(cbv_ml_100ml: np.ndarray) -> Check:

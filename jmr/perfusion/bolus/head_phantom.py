@@ -101,7 +101,7 @@ def _labels(random: np.random.Generator, shape: tuple[int, ...], size_mm: np.nda
     """Each voxel's place in `_TISSUES`. Later tissues are drawn over earlier ones."""
     x, y, z = (np.indices(shape).T * size_mm - size_mm * np.subtract(shape, 1) / 2).T
     radius = np.sqrt((x / 66) ** 2 + (y / 82) ** 2 + (z / 90) ** 2)
-    folds = random_field(random, shape, np.array([5, 5, 8]) / size_mm)  # pyright: ignore[reportArgumentType]
+    folds = random_field(random, shape, np.array([5, 5, 8]) / size_mm)
     side, ahead_mm = random.choice([-1, 1]), random.uniform(-15, 15)
     lesion = np.sqrt(((x - 38 * side) / 22) ** 2 + ((y - ahead_mm) / 36) ** 2 + (z / 26) ** 2)
     ventricles = ((np.abs(x) - 8) / 5) ** 2 + (y / 25) ** 2 + (z / 15) ** 2 < 1

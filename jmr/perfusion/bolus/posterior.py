@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from scipy import optimize
 
 from jmr.numerics.compute.batching import map_threads, pad_to
 from jmr.numerics.compute.precision import product, single
@@ -20,6 +21,7 @@ _LEAK_LOG_ODDS = -6.0
 _INPUT_ERROR = 5e-4
 """Of a curve's sum of squares, added to its noise variance. No input is exact, and the finest
 differences between atoms would otherwise follow the input's errors."""
+_BLENDED = 6
 _BATCH = 512
 _SHAPE_SAMPLE = 2048
 _GRID_VARIANCE = np.log(TRANSIT_TIMES_S[1] / TRANSIT_TIMES_S[0]) ** 2 / 12
@@ -80,11 +82,15 @@ def posterior_maps(
 def least_misfit(
     curve: Float[np.ndarray, " frame"], residues: Residues, times_s: Float[np.ndarray, " frame"]
 ) -> float:
-    """What the best atom, an offset and a leak leave of one curve, relative to it."""
+    """What the best atoms, an offset and a leak leave of one curve, relative to it.
+
+    A blend of the few best fills the gaps in their grid.
+    """
     dictionary = _dictionary(residues, times_s)
     projected = np.asarray(dictionary.nuisances)[1] @ curve
-    match = (np.asarray(dictionary.atoms)[1] @ projected).max()
-    return float(np.sqrt(max(1 - match**2 / (projected @ projected + 1e-300), 0)))
+    atoms = np.asarray(dictionary.atoms)[1]
+    _, left = optimize.nnls(atoms[np.argsort(atoms @ projected)[-_BLENDED:]].T, projected)
+    return float(left / (np.linalg.norm(projected) + 1e-300))
 
 
 def _shape_shares(evidence: Float[np.ndarray, "voxel shape"]) -> Float[np.ndarray, " shape"]:

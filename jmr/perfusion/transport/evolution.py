@@ -100,13 +100,14 @@ def evolve(
 
 def _step(
     stencil: Stencil, state: Array, force: Array, length: Array, divisors: tuple[int, ...]
-) -> tuple[Array, list[Array]]:
+) -> tuple[Array, Float[Array, "stage padded"]]:
     """The next state, and the padded stages that the stencil was applied to."""
-    stage, stages = state, []
-    for divisor in divisors:
-        stages.append(stencil.padded(stage))
-        stage = state + (stencil.on_padded(stages[-1]) + force) * (length / divisor)
-    return stage, stages
+
+    def next_stage(stage: Array, part: Array) -> tuple[Array, Array]:
+        padded = stencil.padded(stage)
+        return state + (stencil.on_padded(padded) + force) * part, padded
+
+    return jax.lax.scan(next_stage, state, length / jnp.array(divisors, state.dtype))
 
 
 def _forward(*arguments: Any) -> tuple:
@@ -118,20 +119,20 @@ def _backward(divisors: tuple[int, ...], most_steps: int, saved: tuple, cotangen
     stencil, states, restarts, forcing, steps, step_lengths, ends = saved
     transposed = stencil.transposed()
 
-    def undo_step(stages: list[Array], length: Array, carry: tuple) -> tuple:
+    def undo_stage(cotangent: Array, part: Array) -> tuple[Array, tuple[Array, Array]]:
+        earlier = transposed(cotangent * part)
+        return earlier, (earlier, cotangent * part)
+
+    def undo_step(stages: Array, length: Array, carry: tuple) -> tuple:
         cotangent, by_force, by_weights = carry
-        by_state, rates = cotangent, []
-        for divisor in reversed(divisors):
-            rates.append(transposed.padded(cotangent * (length / divisor)))
-            cotangent = transposed.on_padded(rates[-1])
-            by_state += cotangent
-        rates = [rate[stencil.reach : len(rate) - stencil.reach] for rate in reversed(rates)]
+        parts = length / jnp.array(divisors, cotangent.dtype)
+        _, (earlier, rates) = jax.lax.scan(undo_stage, cotangent, parts, reverse=True)
         shifts = zip(*map(stencil.neighbours, stages), strict=True)
         by_weights = tuple(
             total + sum(map(jnp.multiply, rates, shift))
             for total, shift in zip(by_weights, shifts, strict=True)
         )
-        return by_state, by_force + sum(rates), by_weights
+        return cotangent + sum(earlier), by_force + sum(rates), by_weights
 
     def undo_interval(carry: tuple, index: Array) -> tuple:
         cotangent, by_weights, tape = carry
@@ -140,10 +141,10 @@ def _backward(divisors: tuple[int, ...], most_steps: int, saved: tuple, cotangen
 
         def record(step: Array, carry: tuple) -> tuple:
             state, stages = _step(stencil, carry[0], forcing[index], length, divisors)
-            return state, [row.at[step].set(new) for row, new in zip(carry[1], stages, strict=True)]
+            return state, carry[1].at[step].set(stages)
 
         def replay(done: Array, carry: tuple) -> tuple:
-            stages = jax.lax.optimization_barrier([row[count - 1 - done] for row in tape])
+            stages = jax.lax.optimization_barrier(tape[count - 1 - done])
             return undo_step(stages, length, carry)
 
         _, tape = jax.lax.fori_loop(0, count, record, (start, tape))
@@ -153,9 +154,7 @@ def _backward(divisors: tuple[int, ...], most_steps: int, saved: tuple, cotangen
         return (passed_on, by_weights, tape), (cotangent - passed_on, by_force)
 
     nothing = jnp.zeros_like(states[0])
-    tape = [
-        jnp.zeros((most_steps, len(nothing) + 2 * stencil.reach), nothing.dtype) for _ in divisors
-    ]
+    tape = jnp.zeros((most_steps, len(divisors), len(nothing) + 2 * stencil.reach), nothing.dtype)
     first = (nothing, (nothing,) * len(stencil.weights), tape)
     (_, by_weights, _), (by_states, by_forcing) = jax.lax.scan(
         undo_interval, first, jnp.arange(len(states)), reverse=True

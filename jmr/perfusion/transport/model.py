@@ -97,10 +97,10 @@ def assemble(
 
 def inflow(
     series: Float[Array, "frame voxel"],
-    durations: Float[Array, " frame-1"],
+    durations: Float[Array, " interval"],
     predicted: Bool[Array, "x y z"],
-    arriving: Float[Array, "frame-1 voxel"] | float = 0.0,
-) -> Float[Array, "frame-1 voxel"]:
+    arriving: Float[Array, "interval voxel"] | float = 0.0,
+) -> Float[Array, "interval voxel"]:
     """s in the `predicted` voxels, and the rate that makes the others follow the series."""
     following = jnp.diff(series, axis=0) / durations[:, None]
     return jnp.where(predicted.reshape(1, -1), arriving, following)
@@ -144,7 +144,7 @@ def transport_tracer(
     most_steps: int = 32,
     *,
     clearance_per_s: Float[ArrayLike, "x y z"] | float = 0.0,
-    arriving_per_s: Float[ArrayLike, "frame-1 x y z"] | float = 0.0,
+    arriving_per_s: Float[ArrayLike, "interval x y z"] | float = 0.0,
 ) -> Float[Array, "frame x y z"]:
     """Predict `series` from its first frame and its values on the mask's outermost voxels.
 

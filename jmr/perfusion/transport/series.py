@@ -29,7 +29,7 @@ class Series:
     held_out: Bool[np.ndarray, " frame"]
     withheld: Float[np.ndarray, "held x y z"]
     """The held-out frames as they were measured."""
-    durations: Float[np.ndarray, " frame-1"]
+    durations: Float[np.ndarray, " interval"]
 
     @staticmethod
     def of(

@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from jmr.perfusion.transport.series import Estimate, Series
 
-_HALF_CONVINCING_GAIN = 0.15
+_HALF_CONVINCING_GAIN = 0.05
 
 
 def overall_gain(found: Estimate) -> float | None:

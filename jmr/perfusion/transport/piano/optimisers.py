@@ -66,16 +66,16 @@ class SmoothAdam(eqx.Module):
 
     @staticmethod
     def on(shape: tuple[int, ...], spacing: np.ndarray) -> "SmoothAdam":
-        return SmoothAdam(tuple(map(_blur_matrix, shape, _BLUR_VOXELS / spacing)))
+        return SmoothAdam(tuple(map(_blur_matrix, shape, (_BLUR_VOXELS / spacing).tolist())))
 
     def unit(self, frames: Float[np.ndarray, "frame voxel"]) -> float:
         """Twice the typical change per frame. With the peak, smoothness would outweigh the data."""
         return 2 * float(np.sqrt(np.square(np.diff(frames, axis=0), dtype=float).mean()))
 
     def start(self, random: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
-        return 1e-3 * random.standard_normal(
-            (3, *(blur.shape[1] for blur in self.blurs)), np.float32
-        )
+        knots = 1e-3 * random.standard_normal((3, *(b.shape[1] for b in self.blurs)), np.float32)
+        knots[2] = np.abs(knots[2])  # wherever L changed its sign, D would be held at zero
+        return knots
 
     def potentials(self, unknowns: Array) -> Float[Array, "3 x y z"]:
         for blur in self.blurs:

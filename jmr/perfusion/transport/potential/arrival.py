@@ -1,7 +1,7 @@
 """Local arrival of a bolus: s = f·a(t − δ), with a flow f and a delay δ in each voxel.
 
 Without transport a voxel then follows dC/dt = s − kC, which is the conventional model with an
-exponential residue. Fitting that in each voxel gives the delays, and a start for f and k.
+exponential residue. Fitting that in each voxel gives a start for f, δ and k.
 """
 
 from dataclasses import dataclass
@@ -26,12 +26,14 @@ _ODD_MISFIT = 2.0
 class Arrival:
     """In the series' units, on its flattened grid."""
 
-    course: Float[np.ndarray, "interval voxel"]
-    """The mean of the delayed input between each frame and the next."""
-    flow: Float[np.ndarray, " voxel"]
+    courses: Float[np.ndarray, "2 interval voxel"]
+    """The mean of the delayed input between each frame and the next; and its change with the delay,
+    with which the fit can still shift it."""
+    flows: Float[np.ndarray, "2 voxel"]
+    """The factors on the two."""
     clearance: Float[np.ndarray, "x y z"]
-    response: Float[np.ndarray, " voxel"]
-    """The sum of squares of the curve that a flow of one gives."""
+    responses: Float[np.ndarray, "2 voxel"]
+    """The sums of squares of the curves that factors of one give."""
     trust: Float[np.ndarray, " voxel"]
     """From 0 to 1, each voxel's weight in the misfit."""
     misfit: float
@@ -48,10 +50,13 @@ def fit_arrival(
     courses /= np.abs(courses).max() + 1e-300
     rates = np.minimum(_CLEARANCES_PER_S / stretch * gaps_s.max(), _FASTEST_CLEARANCE)
     counted = ~series.held_out[1:]
-    responses = _responses(courses, rates, series.durations)[..., counted]
+    courses = np.stack([courses, np.gradient(courses, _DELAYS_S, axis=0)])
+    responses = np.stack(
+        [_responses(own, rates, series.durations)[..., counted] for own in courses]
+    )
     squares = np.square(responses).sum(axis=-1)
     squares = np.maximum(squares, 1e-4 * squares.max() + 1e-30)
-    atoms = (responses / np.sqrt(squares)[..., None]).astype(np.float32)
+    atoms = (responses[0] / np.sqrt(squares[0])[..., None]).astype(np.float32)
 
     curves = series.flat[1:][counted][:, inside].T
     blocks = (curves[first : first + _BLOCK] for first in range(0, len(curves), _BLOCK))
@@ -71,10 +76,10 @@ def fit_arrival(
         return whole
 
     return Arrival(
-        course=on_grid(courses[delay].T),
-        flow=on_grid(match / np.sqrt(squares[rung, delay])),
+        courses=on_grid(courses[:, delay].swapaxes(1, 2)),
+        flows=on_grid(np.stack([match / np.sqrt(squares[0, rung, delay]), 0 * match])),
         clearance=rates[rungs],
-        response=on_grid(squares[rung, delay]),
+        responses=on_grid(squares[:, rung, delay]),
         trust=on_grid(trust),
         misfit=float(np.sqrt(np.average(variance, weights=trust))),
     )

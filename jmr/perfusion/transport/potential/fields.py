@@ -107,7 +107,7 @@ class Prior:
     def _level_of(self, clearance: np.ndarray | float) -> np.ndarray:
         """The inverse of the softplus, short of where that is too flat to leave again."""
         relative = np.maximum(clearance / self._clearance_unit, 0.25)
-        return relative + np.log(-np.expm1(-relative))
+        return np.asarray(relative + np.log(-np.expm1(-relative)))
 
     def cosines_of(self, clearance: Float[np.ndarray, "_ _ _"], diffusivity: float) -> np.ndarray:
         """The coefficients of no flow, an even diffusivity and this clearance."""

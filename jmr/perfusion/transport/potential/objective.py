@@ -32,8 +32,8 @@ class Unknowns(NamedTuple):
     coefficients: Float[Array, "5 x y z"]
     corrections: Float[Array, "window voxel"]
     """To the frame that each window starts from."""
-    flows: Float[Array, " _"]
-    """Of a bolus into each voxel. Without one it is empty."""
+    flows: Float[Array, "2 _"]
+    """Of a bolus into each voxel, and its shift in time. Without a bolus it is empty."""
 
 
 class Problem(eqx.Module):
@@ -42,14 +42,14 @@ class Problem(eqx.Module):
     grid: TracerGrid
     fields: Fields
     frames: Float[Array, "frame voxel"]
-    durations: Float[Array, " frame-1"]
+    durations: Float[Array, " interval"]
     voxel_weight: Float[Array, " voxel"]
     frame_weight: Float[Array, " frame"]
-    restarts: Bool[Array, " frame-1"]
-    window_of: Int[Array, " frame-1"]
+    restarts: Bool[Array, " interval"]
+    window_of: Int[Array, " interval"]
     start_gain: Scalar
-    arrival_course: Float[Array, "frame-1 voxel"] | None
-    flow_gain: Float[Array, " _"]
+    arrival_courses: Float[Array, "2 interval voxel"] | None
+    flow_gain: Float[Array, "2 _"]
     independence: Scalar
     """The share of the residuals that count as independent measurements."""
     affordable_steps: int = eqx.field(static=True)
@@ -68,8 +68,10 @@ class Problem(eqx.Module):
     def predict(self, rates: Rates, flows: Array, starts: Array, restarts: Array) -> Array:
         rates = Rates(*map(slab, rates, (1, 0, 0)))
         arriving = 0.0
-        if self.arrival_course is not None:
-            arriving = self.arrival_course * jnp.maximum(self.flow_gain * flows, 0)[None]
+        if self.arrival_courses is not None:
+            height, shift = (self.flow_gain * flows)[:, None]
+            course, change = self.arrival_courses
+            arriving = jnp.maximum(height, 0) * course + shift * change
         forcing = inflow(slab(self.frames, 1), self.durations, self.grid.interior, arriving)
         most_steps = round(_STEPS_IN_RESERVE * self.affordable_steps)
         scheme = fourth_order if self.moves else standing_still
@@ -80,7 +82,7 @@ class Problem(eqx.Module):
     def corrections(self, unknowns: Unknowns) -> Float[Array, "window voxel"]:
         return jnp.where(self.voxel_weight[None] > 0, self.start_gain * unknowns.corrections, 0)
 
-    def starts(self, unknowns: Unknowns) -> Float[Array, "frame-1 voxel"]:
+    def starts(self, unknowns: Unknowns) -> Float[Array, "interval voxel"]:
         return self.frames[:-1] + self.corrections(unknowns)[self.window_of]
 
 

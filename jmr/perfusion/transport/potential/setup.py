@@ -83,7 +83,7 @@ class Setup:
         state = State(
             cosines=np.zeros((5, *self.prior.spectrum.shape), np.float32),
             corrections=np.zeros((windows, self.series.interior.size), np.float32),
-            flows=np.zeros(0, np.float32),
+            flows=np.zeros((2, 0), np.float32),
             amplitudes=self.prior.amplitudes,
         )
         if self.arrival is None:
@@ -93,7 +93,7 @@ class Setup:
             state,
             amplitudes=np.append(state.amplitudes[:2], uneven),
             cosines=self.prior.cosines_of(self.arrival.clearance, _FAINT_DIFFUSIVITY),
-            flows=self.arrival.flow,
+            flows=self.arrival.flows,
             stage=1,
             window=self.first_window,
             misfit=self.arrival.misfit,
@@ -114,9 +114,9 @@ class Setup:
         if not state.stage:  # more windows than corrections, but none is used: they share variances
             window_of = window_of * len(state.corrections) // intervals
         deviation = state.misfit / math.sqrt(independence)
-        flow_gain = np.zeros(0)
+        flow_gain = np.zeros((2, 0))
         if self.arrival is not None:
-            flow_gain = deviation / np.sqrt(self.voxel_weight * self.arrival.response + 1e-3)
+            flow_gain = deviation / np.sqrt(self.voxel_weight * self.arrival.responses + 1e-3)
         prior = replace(self.prior, amplitudes=state.amplitudes)
         problem = Problem(
             grid=jax.device_put(series.grid),
@@ -128,7 +128,7 @@ class Setup:
             restarts=jnp.asarray(restarts),
             window_of=jnp.asarray(window_of.astype(np.int32)),
             start_gain=single((state.stage > 0) * deviation / math.sqrt(state.window + 1)),
-            arrival_course=None if self.arrival is None else single(self.arrival.course),
+            arrival_courses=None if self.arrival is None else single(self.arrival.courses),
             flow_gain=single(flow_gain),
             independence=single(independence),
             affordable_steps=state.affordable_steps,

@@ -31,6 +31,7 @@ from jmr.perfusion.transport.series import Checkpoint, Estimate, Series
 from jmr.settings.perfusion import PerfusionSettings
 
 _STAGE_ITERATIONS = (8, 30)  # of the first stage, and of the others but the last
+_STILL_ITERATIONS = 60
 _MOST_STAGES = 6
 _NEAR_NOISE = 1.1
 _HEADROOM = 4
@@ -97,10 +98,11 @@ def fit_potentials(
 
     held_out_errors = None
     if settings.model == "exchange" and series.held_out.any():
-        still = replace(problem, moves=False)
-        steps = min(settings.most_steps, _STAGE_ITERATIONS[1])
+        # A bolus starts anew, since its flows have been sharpened to make up for any diffusion.
+        start = state if aif is None else setup.first_state()
+        still, steps = replace(problem, moves=False), min(settings.most_steps, _STILL_ITERATIONS)
         _, without, _ = _run_stage(
-            still, state, steps, tolerance, lambda n, _: progress("Fitting no transport", n, steps)
+            still, start, steps, tolerance, lambda n, _: progress("Fitting no transport", n, steps)
         )
         held_out_errors = np.stack(
             [_held_out_errors(setup, problem, unknowns), _held_out_errors(setup, still, without)]
@@ -190,13 +192,20 @@ def _run_stage(
 def _held_out_errors(
     setup: Setup, problem: Problem, unknowns: Unknowns
 ) -> Float[np.ndarray, "x y z"]:
-    """Weighted sums of squares, from the fitted starts.
+    """Weighted sums of squares, each frame predicted from the start of the window before its own.
 
-    From the noisy frame before, any diffusion would seem to predict well, by smoothing that noise.
+    From the noisy frame before it, any diffusion would seem to help, by smoothing that noise. From
+    its own window's start, which later frames pull along, standing still would seem as good.
     """
-    series = setup.series
-    predicted = gathered(
-        rates_and_prediction(problem, unknowns, np.asarray(gathered(problem.restarts)))[1]
+    series, restarts = setup.series, gathered(problem.restarts)
+    held, window = series.held_out[1:], np.cumsum(restarts) - 1
+    from_even, from_odd = (
+        gathered(rates_and_prediction(problem, unknowns, restarts & (window % 2 == parity))[1])[
+            held
+        ]
+        for parity in (0, 1)
     )
-    misses = predicted[series.held_out[1:]] - series.withheld.reshape(-1, series.interior.size)
+    earlier = np.maximum(window[held] - 1, 0)
+    predicted = np.where(earlier[:, None] % 2, from_odd, from_even)
+    misses = predicted - series.withheld.reshape(predicted.shape)
     return (setup.voxel_weight * np.square(misses).sum(axis=0)).reshape(series.interior.shape)
