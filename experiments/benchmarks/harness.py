@@ -20,7 +20,7 @@ from jmr import InputError
 from jmr.cli.runtime import on_device
 from jmr.numerics.compute.batching import core_count
 
-SUBJECTS = ("myelin", "relax", "odf", "pulse", "heartbeat", "perfusion", "bolus")
+SUBJECTS = ("myelin", "relax", "odf", "odf_brain", "pulse", "heartbeat", "perfusion", "bolus")
 
 # A child inherits its parent's peak memory, so a small process must stand in between.
 _MEASURE = """

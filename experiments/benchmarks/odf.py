@@ -4,18 +4,26 @@ import dataclasses
 import json
 import shutil
 from collections.abc import Iterator
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from experiments.benchmarks.harness import Bench, Measurement
-from experiments.benchmarks.odf_peers import MRTRIX_FLAGS, dipy_fods, mrtrix_csd, write_scan
+from experiments.benchmarks.odf_peers import (
+    MRTRIX_FLAGS,
+    denoised,
+    dipy_fods,
+    mrtrix_csd,
+    read_dwi,
+    smoothed,
+    write_scan,
+)
 from experiments.findings import relative_error, root_mean_square
 from jmr import io, odf
 
 _PEAK_THRESHOLD = 0.25
 _SAME_FIBRE_DEG = 25
+_WIDTHS_VOXELS = (0.7, 1.0, 2.0)
 _PHANTOMS: dict[str, dict[str, Any]] = {
     "60° cross, SNR 8": {"layout": "cross", "crossing_deg": 60, "snr": 8},
     "45° cross, SNR 10": {"layout": "cross", "crossing_deg": 45, "snr": 10},
@@ -43,12 +51,16 @@ def accuracy(bench: Bench) -> Iterator[Measurement]:
 
 
 def fiber_cup(bench: Bench) -> Iterator[Measurement]:
-    repeats = [_read(bench, "fibercup", f"acq-{number}_b-1500") for number in (1, 2)]
+    repeats = [read_dwi(bench, "fibercup", f"acq-{number}_b-1500") for number in (1, 2)]
     mask, weighted = repeats[0].mask, repeats[0].b_values > 0
     tools = {
         "jmr": [(fit.fod, fit.response) for fit in map(_fit, repeats)],
         "MRtrix": [mrtrix_csd(bench, repeat) for repeat in repeats],
+        "dwidenoise, MRtrix": [mrtrix_csd(bench, denoised(bench, r, (5, 5, 3))) for r in repeats],
     }
+    for width in _WIDTHS_VOXELS[: 1 if bench.quick else None]:
+        blurred = (smoothed(repeat, (width, width, width)) for repeat in repeats)
+        tools[f"Gaussian of {width:g}, MRtrix"] = [mrtrix_csd(bench, own) for own in blurred]
     angles_deg, misfits = {}, {}
     for tool, fits in tools.items():
         peaks = (odf.find_peaks(fod[mask], 1) for fod, _ in fits)
@@ -71,6 +83,10 @@ def fiber_cup(bench: Bench) -> Iterator[Measurement]:
         at_most=1,
         detail=f"RMS {misfits['jmr']:.3f} against {misfits['MRtrix']:.3f}",
     )
+    for tool in list(tools)[2:]:
+        yield Measurement(
+            f"Fiber Cup: {tool}", angles_deg[tool], "°", detail=f"RMS {misfits[tool]:.3f}"
+        )
 
 
 def whole_brain(bench: Bench) -> Iterator[Measurement]:
@@ -83,7 +99,7 @@ def whole_brain(bench: Bench) -> Iterator[Measurement]:
         *("-fslgrad", folder / "dwi.bvec", folder / "dwi.bval", "-mask", folder / "mask.nii.gz"),
         *("-lmax", 8, *MRTRIX_FLAGS),
     ).seconds
-    for name, flags, limit in (("--penalty l2", ["--penalty", "l2"], 0.7), ("default", [], 2)):
+    for name, flags, limit in (("--penalty l2", ["--penalty", "l2"], 0.7), ("default", [], 1.1)):
         runs = range(1 if bench.quick else 2)  # the first may compile
         ours = min(bench.jmr("odf", *scan, "--response", response, *flags).seconds for _ in runs)
         yield Measurement(
@@ -95,7 +111,7 @@ def whole_brain(bench: Bench) -> Iterator[Measurement]:
 
 
 def multi_tissue(bench: Bench) -> Iterator[Measurement]:
-    folder, crop = bench.data("odf/mrtrix_msmt"), _read(bench, "mrtrix_msmt", "dwi")
+    folder, crop = bench.data("odf/mrtrix_msmt"), read_dwi(bench, "mrtrix_msmt", "dwi")
     copies = 1 if bench.quick else -(-50_000 // int(crop.mask.sum()))
     dwi, table, mask = write_scan(bench.scratch, np.vstack([crop.series] * copies), crop)
     wm, gm, csf = (folder / f"response_{tissue}.txt" for tissue in ("wm", "gm", "csf"))
@@ -183,13 +199,6 @@ def _fit(scan: Any, settings: odf.OdfSettings | None = None, response: Any = Non
     return odf.fit_odf(
         *acquisition, settings, mask=scan.mask, affine=scan.affine, response=response
     )
-
-
-def _read(bench: Bench, name: str, stem: str) -> SimpleNamespace:
-    folder = bench.data(f"odf/{name}")
-    image = io.read_series(folder / f"{stem}.nii.gz")
-    mask, table = io.read_mask(folder / "mask.nii.gz", image.grid), io.read_gradients(image)
-    return SimpleNamespace(series=image.data, mask=mask, affine=image.grid.affine, **vars(table))
 
 
 def _solve_seconds(bench: Bench) -> float:

@@ -1,17 +1,57 @@
 """MRtrix's and DIPY's deconvolutions, each with the response that its own tools estimate."""
 
 import warnings
+from dataclasses import dataclass, replace
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from experiments.benchmarks.harness import Bench, UnavailableError
 from jmr import io, odf
 
 MRTRIX_FLAGS = ("-nthreads", 2, "-force", "-quiet")
 _DIPY = ("core.gradients", "data", "reconst.csdeconv", "reconst.dti", "reconst.rumba")
+
+
+@dataclass(frozen=True)
+class Dwi:
+    """A measured scan, under the names that a `FibrePhantom` has."""
+
+    series: np.ndarray
+    mask: np.ndarray
+    affine: np.ndarray
+    b_values: np.ndarray
+    directions: np.ndarray
+
+    def of_volumes(self, volumes: np.ndarray) -> "Dwi":
+        table = self.b_values[volumes], self.directions[volumes]
+        return Dwi(self.series[..., volumes], self.mask, self.affine, *table)
+
+
+def read_dwi(bench: Bench, name: str, stem: str) -> Dwi:
+    folder = bench.data(f"odf/{name}")
+    image = io.read_series(folder / f"{stem}.nii.gz")
+    mask, table = io.read_mask(folder / "mask.nii.gz", image.grid), io.read_gradients(image)
+    return Dwi(image.data, mask, image.grid.affine, table.b_values, table.directions)
+
+
+def smoothed(scan: Dwi, widths_voxels: tuple[float, float, float]) -> Dwi:
+    """By a Gaussian within the mask."""
+    inside = scan.mask[..., None].astype(np.float32)
+    sums, weights = (
+        ndimage.gaussian_filter(v, (*widths_voxels, 0)) for v in (scan.series * inside, inside)
+    )
+    return replace(scan, series=sums / np.maximum(weights, 1e-6))
+
+
+def denoised(bench: Bench, scan: Dwi, extent: tuple[int, int, int]) -> Dwi:
+    """By MRtrix's dwidenoise, in windows of so many voxels."""
+    dwi, result = write_scan(bench.scratch, scan.series, scan)[0], bench.scratch / "denoised.nii"
+    bench.process("dwidenoise", dwi, result, "-extent", ",".join(map(str, extent)), *MRTRIX_FLAGS)
+    return replace(scan, series=io.read_image(result).data)
 
 
 def write_scan(folder: Path, series: np.ndarray, scan: Any) -> tuple[Path, Path, Path]:

@@ -48,7 +48,7 @@ class Job:
             nearby = (
                 path
                 for file in self.scan.files
-                for e in (".json", ".bval", ".bvec")
+                for e in (".json", ".bval", ".bvec", ".b")
                 for path in companions(file, e)
             )
             return (

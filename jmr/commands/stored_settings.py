@@ -60,6 +60,10 @@ def implied_options(command: Command, version: int, given: dict[str, Any]) -> di
         implied["method"] = "gated" if "physio" in given else "centred"
         if given.get("method", implied["method"]) == "gated":
             implied["speed_per"] = "segment"
+    if command.name == "odf" and given.get("model", "csd") in ("csd", "scaled-csd"):
+        implied["guide_weight"] = 0.0
+    if command.name == "track":
+        implied |= {"min_length_mm": 10.0, "max_length_mm": 250.0}
     if command.name == "perfusion":
         implied |= _PERFUSION_IN_FORMAT_1 | {"deconvolution": "circulant", "max_iterations": 300}
     return implied

@@ -2,8 +2,9 @@
 
 from jmr.io.acquisition.echoes import EchoSeries, read_echo_series
 from jmr.io.acquisition.frames import FrameSeries, read_frame_series
-from jmr.io.acquisition.gradients import GradientTable, read_gradients, read_response
+from jmr.io.acquisition.gradients import GradientTable, read_gradients
 from jmr.io.acquisition.physio import CardiacTrace, read_cardiac_trace
+from jmr.io.acquisition.responses import read_response
 from jmr.io.acquisition.sequences import read_sequence
 from jmr.io.acquisition.timing import (
     SliceTiming,

@@ -25,7 +25,7 @@ _MARKED_ENCODINGS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_IMAGE_SUFFIX = re.compile(r"(?i)\.((nii|hdr|img)(\.gz)?|npy|npz|mat)$")
+_IMAGE_SUFFIX = re.compile(r"(?i)\.((nii|hdr|img|mif)(\.gz)?|npy|npz|mat)$")
 _COMMENT = re.compile(r"#(?!N/A|DIV/0!|NAME\?|[A-Z]+!).*")  # but not a spreadsheet's error
 _opened: ContextVar[list[Path] | None] = ContextVar("opened", default=None)
 

@@ -17,6 +17,7 @@ from jmr.odf.deconvolution.objective import (
     Weights,
     deconvolve,
     fastest_solver,
+    guided,
     relative_duality_gap,
 )
 from jmr.odf.deconvolution.weight_choice import choose_weights
@@ -51,11 +52,12 @@ class OdfFit(CheckedFit):
     peaks: Float[np.ndarray, "x y z peak 3"]
     gfa: Float[np.ndarray, "x y z"]
     maps: Mapping[str, np.ndarray]
-    """What only some fits have: gm and csf; tensor, FA, ADC and colour_FA; amplitudes."""
+    """What only some fits have: fibre_density and response_voxels; gm and csf; tensor, FA, ADC and
+    colour_FA; amplitudes."""
     shell_b_values: Float[np.ndarray, " shell"]
     """Of the weighted shells."""
     weights: Mapping[str, float] = field(default_factory=dict)
-    """Of the penalties in use: l2, horizontal, isotropic, angular."""
+    """Of the penalties in use: l2, horizontal, isotropic, angular, guide."""
     response: Float[np.ndarray, "row order"] | None = None
     """A row per weighted shell; for msmt after one for b = 0."""
     tissue_responses: Mapping[str, Float[np.ndarray, " row"]] = field(default_factory=dict)
@@ -78,8 +80,9 @@ def fit_odf(
     weight_maps: Mapping[str, np.ndarray] | None = None,
     progress: Progress = silent,
 ) -> OdfFit:
-    """Minimise ‖Bψ − s‖² + α‖ψ‖² + β‖u·∇ψ‖² + τ‖∇ψ‖² + γ‖Grad ψ‖² over ODFs ψ ≥ 0.
+    """Minimise ‖Bψ − s‖² + α‖ψ‖² + β‖u·∇ψ‖² + τ‖∇ψ‖² + γ‖Grad ψ‖² + κ‖gψ‖² over ψ ≥ 0.
 
+    g is near one in the directions where a first fit finds no fibre nearby, and else near zero.
     The models qball, csa and tensor apply their formulas instead. `series` is (x, y, z, volume),
     and `directions` are unit vectors in the world axes of `affine`. `response` has a row per
     weighted shell, perhaps after one for b = 0; `tissue_responses` of "gm" and "csf" have a number
@@ -88,7 +91,7 @@ def fit_odf(
     """
     settings, tissue_responses = settings or OdfSettings(), tissue_responses or {}
     _refuse_unused(settings, response, tissue_responses)
-    scan = checked_scan(series, b_values, directions, mask, affine)
+    scan = checked_scan(series, b_values, directions, mask, affine, settings.b0_threshold)
     factors = _weight_factors(weight_maps or {}, scan.mask, settings)
     if settings.model in ("qball", "csa", "csa-inverse") and len(scan.shell_b_values) > 1:
         raise InputError(
@@ -116,7 +119,9 @@ def _by_formula(scan: Scan, settings: OdfSettings) -> OdfFit:
             solid_angle=settings.model == "csa",
         )
         return _result(scan, odf, find_peaks(odf), {}, weights={"angular": weight}, **done)
-    tensors = fit_tensors(attenuation, scan.b_values[own], scan.directions[own])
+    # The attenuation is that beyond the unweighted volumes' own.
+    b_values = scan.b_values[own] - scan.b_values[~own].mean()
+    tensors = fit_tensors(attenuation, b_values, scan.directions[own])
     principal = tensors.fa[:, None] * tensors.eigenvectors[..., 0]
     maps = {
         "tensor": tensors.components_mm2_s,
@@ -160,14 +165,21 @@ def _by_inversion(
         max_iterations=settings.max_iterations,
         on_step=lambda done: progress("Deconvolving", done, settings.max_iterations),
     )
-    fit = deconvolve(task, weights, stopping, settings.solver)
+    task, first = guided(task) if weights.guide else (task, None)
+    fit = deconvolve(task, weights, stopping, settings.solver, first)
 
     coefficients = fit.value @ basis.to_harmonics.astype(np.float32) if nodal else fit.value
     odf = coefficients[:, :harmonics]
     maps = dict(
         zip(model.tissue_responses, np.maximum(coefficients[:, harmonics:].T, 0), strict=True)
     )
-    named = {name: vars(weights)[name] for name in ("l2", "horizontal", "isotropic", "angular")}
+    if settings.deconvolves:
+        maps["fibre_density"] = np.maximum(math.sqrt(4 * math.pi) * odf[:, 0], 0)
+    if model.response_voxels is not None:
+        maps["response_voxels"] = np.isin(np.arange(len(odf)), model.response_voxels)
+    named = {
+        name: vars(weights)[name] for name in ("l2", "horizontal", "isotropic", "angular", "guide")
+    }
     progress("Finding peaks", 0, 1)
     return _result(
         scan,
@@ -185,6 +197,7 @@ def _by_inversion(
         status=fit.status,
         history=fit.history,
         checks=(
+            *model.checks,
             *residual_checks(
                 task.data,
                 lambda voxels: fit.value[voxels] @ task.matrix.T,
@@ -213,16 +226,21 @@ def _weights(
 
     def weights_for(**tried: float) -> Weights:
         values: dict[str, Any] = spatial | tried
+        if values["isotropic"] is None:
+            values["isotropic"] = values["horizontal"]
         following = _ANGULAR_PER_HORIZONTAL * values["horizontal"] * (penalty == "hor+grad")
         return Weights(
             l2=settings.l2_weight,
             angular=following if settings.angular_weight is None else settings.angular_weight,
             negativity=negativity,
+            guide=settings.chosen_guide_weight,
             edge_scale=settings.edge_scale,
             **values,
         )
 
     if free := [name for name, weight in spatial.items() if weight is None]:
+        # With a guide, prediction hardly tells the two apart, so they are chosen as one.
+        free = free[:1] if settings.chosen_guide_weight else free
         return choose_weights(task, directional, free, weights_for, progress)
     return weights_for()
 

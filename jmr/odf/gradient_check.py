@@ -3,24 +3,29 @@
 import itertools
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jmr.odf.scan import Scan
 from jmr.odf.sphere.harmonics import order_two_tensors
 from jmr.scan.checks import Check
 
-_SEEDS = 800
+_SEEDS = 600
 _STEPS = 20
 _STEP_VOXELS = 0.8
 _SHARPEST_TURN_COSINE = np.cos(np.deg2rad(40))
 _FIBROUS = 0.5  # of the anisotropy that a twentieth of the voxels exceed
 _FEWEST_VOXELS = 200
-_CLEAR_GAIN = 1.25
+_THINNEST_VOXELS = 6
+_CLEAR_GAIN = 1.15
+_CHANCE_GAIN = 4.0  # over the root of the voxels; in a few bundles a wrong table may win by luck
 
 
-def reach_by_axes(scan: Scan) -> dict[str, float]:
-    """For each order and sense of FSL's bvec axes, the mean number of steps that a crude track
-    takes before it turns sharply or leaves the anisotropic voxels."""
+def reach_by_axes(scan: Scan) -> tuple[dict[str, float], int]:
+    """How far crude tracks run for each order and sense of FSL's bvec axes; and in how many voxels.
+
+    That is their steps for each time that one turns sharply or leaves the anisotropic voxels. To
+    leave the mask is no fault.
+    """
     steps = scan.affine[:3, :3]
     sizes = np.linalg.norm(steps, axis=0) * [-1 if np.linalg.det(steps) > 0 else 1, 1, 1]
     tensors = order_two_tensors(scan.signals, scan.directions @ (steps / sizes), scan.shell)
@@ -29,43 +34,56 @@ def reach_by_axes(scan: Scan) -> dict[str, float]:
     positions = np.argwhere(scan.mask)[fibrous] + 1
     fibres = np.zeros((*np.add(scan.mask.shape, 2), 3), np.float32)
     fibres[tuple(positions.T)] = np.linalg.eigh(tensors[fibrous])[1][..., 0]
-    seeds = positions[np.linspace(0, len(positions) - 1, _SEEDS).astype(int)]
+    seeds = positions[np.linspace(0, len(positions) - 1, min(_SEEDS, len(positions))).astype(int)]
 
     turns = {}
     for order, flipped in itertools.product(itertools.permutations(range(3)), (None, 0, 1, 2)):
         name = ", ".join("−" * (row == flipped) + "xyz"[axis] for row, axis in enumerate(order))
         turns[name] = np.eye(3)[list(order)] * np.where(np.arange(3) == flipped, -1, 1)[:, None]
-    strides = np.array(list(turns.values())) * (_STEP_VOXELS * np.abs(sizes).min() / sizes)[:, None]
-    return dict(zip(turns, _mean_reach(fibres, seeds, strides).tolist(), strict=True))
+    # Tracks stay in a thin slab, or any table that laid the fibres into it would seem better.
+    is_wide = np.ptp(positions, axis=0) >= _THINNEST_VOXELS
+    lengths = is_wide * _STEP_VOXELS * np.abs(sizes).min() / sizes
+    strides = np.array(list(turns.values())) * lengths[:, None]
+    reaches = _steps_per_break(fibres, np.pad(scan.mask, 1), seeds, strides)
+    return dict(zip(turns, reaches.tolist(), strict=True)), len(positions)
 
 
-def _mean_reach(
-    fibres: Float[np.ndarray, "x y z 3"], seeds: np.ndarray, strides: Float[np.ndarray, "table 3 3"]
+def _steps_per_break(
+    fibres: Float[np.ndarray, "x y z 3"],
+    mask: Bool[np.ndarray, "x y z"],
+    seeds: np.ndarray,
+    strides: Float[np.ndarray, "table 3 3"],
 ) -> Float[np.ndarray, " table"]:
     heading = np.vstack([fibres[tuple(seeds.T)], -fibres[tuple(seeds.T)]])[None]
-    position, alive, reach = np.vstack([seeds, seeds]), np.ones(1), np.zeros(len(strides))
+    position, alive = np.vstack([seeds, seeds]), np.ones(1, bool)
+    steps, breaks = np.zeros((2, len(strides)))
     for _ in range(_STEPS):
-        position = position + heading @ strides.mT
+        stride = heading @ strides.mT
+        position = position + stride
         voxel = np.ravel_multi_index(
-            tuple(np.moveaxis(np.rint(position).astype(int), -1, 0)), fibres.shape[:3], mode="clip"
+            tuple(np.moveaxis(np.rint(position).astype(int), -1, 0)), mask.shape, mode="clip"
         )
-        found = fibres.reshape(-1, 3).take(voxel, axis=0)
+        found, alive = fibres.reshape(-1, 3).take(voxel, axis=0), alive & mask.take(voxel)
         cosine = np.einsum("...i,...i", found, heading)
-        alive = alive * (np.abs(cosine) > _SHARPEST_TURN_COSINE)
-        heading = found * np.sign(cosine)[..., None]
-        reach += alive.mean(axis=1)
-    return reach
+        goes_on = np.abs(cosine) > _SHARPEST_TURN_COSINE
+        steps += (alive * np.sqrt(np.einsum("...i,...i", stride, stride))).sum(
+            axis=1
+        ) / _STEP_VOXELS
+        breaks += (alive & ~goes_on).sum(axis=1)
+        heading, alive = found * np.sign(cosine)[..., None], alive & goes_on
+    return steps / (breaks + 1)
 
 
 def axis_checks(scan: Scan) -> tuple[Check, ...]:
     """None for a scan that is too small or too even to tell."""
     if len(scan.signals) < _FEWEST_VOXELS or not np.ptp(scan.signals[:, scan.weighted]):
         return ()
-    reach = reach_by_axes(scan)
+    reach, voxels = reach_by_axes(scan)
+    clear_gain = _CLEAR_GAIN + _CHANCE_GAIN / np.sqrt(voxels)
     given, best = reach.pop("x, y, z"), max(reach, key=lambda name: reach[name])
     check = Check.of(
         "gradient_axes",
-        reach[best] <= _CLEAR_GAIN * given + 0.3,
+        reach[best] <= clear_gain * given + 0.3,
         reach[best] / max(given, 1e-3),
         f"Test tracks run {given:.1f} steps, and at most {reach[best]:.1f} with the gradients' "
         "axes flipped or swapped.",

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 from jmr.errors import InputError, warn
 from jmr.odf.sphere.harmonics import spherical_harmonics
 from jmr.scan.voxels import usable_voxels
+from jmr.scan.weighting import unweighted_limit
 from jmr.settings.odf import LARGEST_UNWEIGHTED_B, SHELL_GAP_B
 
 _WIDEST_SHELL = 0.2  # of its mean b-value
@@ -55,10 +56,10 @@ class Scan:
 
 
 def find_shells(
-    b_values: Float[np.ndarray, " volume"],
+    b_values: Float[np.ndarray, " volume"], limit: float = LARGEST_UNWEIGHTED_B
 ) -> tuple[Int[np.ndarray, " volume"], Float[np.ndarray, " shell"]]:
     """Each volume's shell (−1 if unweighted), and the shells' mean b-values, rising."""
-    weighted = b_values > LARGEST_UNWEIGHTED_B
+    weighted = b_values > limit
     ranked = np.sort(b_values[weighted])
     starts = ranked[np.diff(ranked, prepend=-np.inf) > SHELL_GAP_B]
     shell = np.searchsorted(starts, b_values, side="right") - 1
@@ -71,6 +72,7 @@ def checked_scan(
     directions: np.ndarray,
     mask: np.ndarray | None,
     affine: np.ndarray | None,
+    b0_threshold: float | None = None,
 ) -> Scan:
     mask = usable_voxels(series, mask)
     b_values, directions = np.asarray(b_values, np.float64), np.asarray(directions, np.float64)
@@ -81,7 +83,9 @@ def checked_scan(
         )
     if not (np.isfinite(b_values) & (b_values >= 0)).all():
         raise InputError("A b-value is negative or not finite. Give them in s/mm².")
-    shell, shell_b_values = find_shells(b_values)
+    shell, shell_b_values = find_shells(
+        b_values, unweighted_limit(b_values, np.nan_to_num(directions), b0_threshold)
+    )
     if not (weighted := shell >= 0).any():
         raise InputError(
             f"No volume is diffusion-weighted: the largest b-value is {b_values.max():g}. "

@@ -80,6 +80,13 @@ def tracking_step(tracker: Tracker, state: tuple) -> tuple:
     return position_mm, heading, alive & worthwhile & tracker.inside(position_mm)
 
 
+def length_limits_mm(
+    settings: TrackSettings, shape: tuple[int, ...], affine: np.ndarray
+) -> tuple[float, float]:
+    sizes_mm = np.linalg.norm(affine[:3, :3], axis=0)
+    return settings.lengths_mm(float(np.median(sizes_mm)), float((sizes_mm * shape).max()))
+
+
 def track_fibres(
     fod: np.ndarray,
     affine: np.ndarray,
@@ -96,7 +103,8 @@ def track_fibres(
     settings = settings or TrackSettings()
     tracker = _tracker(fod, affine, mask, settings)
     step_mm = float(tracker.step_mm)
-    most_steps, tracks = int(settings.max_length_mm / step_mm + 1e-4), []
+    shortest_mm, longest_mm = length_limits_mm(settings, fod.shape[:3], affine)
+    most_steps, tracks = int(longest_mm / step_mm + 1e-4), []
     for first in range(0, len(seeds_mm), _SEEDS_PER_BATCH):
         progress("Tracking", first, len(seeds_mm))
         seeds = np.asarray(seeds_mm[first : first + _SEEDS_PER_BATCH], np.float32)
@@ -108,7 +116,7 @@ def track_fibres(
         for seed, ahead, behind in zip(seeds, halves, halves[len(seeds) :], strict=False):
             ahead = ahead[: max(most_steps - len(behind), most_steps // 2)]
             behind = behind[: most_steps - len(ahead)]
-            if (len(ahead) + len(behind)) * step_mm >= max(settings.min_length_mm, step_mm):
+            if (len(ahead) + len(behind)) * step_mm >= max(shortest_mm, step_mm):
                 tracks.append(np.vstack([behind[::-1], seed, ahead]))
     return tracks
 

@@ -14,10 +14,11 @@ SHELL_GAP_B = 80.0
 
 Solver = Literal["admm", "nesterov", "newton"]
 _WEIGHT = Bounds(at_least=0, at_most=1e4)
+_GUIDE_WEIGHT = 0.7  # more merges fibres that cross at 45°
 _EXPLICIT_MODELS = ("qball", "csa", "tensor")
 _OF_INVERSION = (
     *("penalty", "horizontal_weight", "isotropic_weight", "edge_scale", "negativity_weight"),
-    *("solver", "duality_gap"),
+    *("guide_weight", "solver", "duality_gap"),
 )
 
 
@@ -34,8 +35,12 @@ class OdfSettings(Settings):
     """Highest order of the spherical harmonics; even."""
     subdivisions: Annotated[int, Bounds(at_least=2, at_most=10)] = 7
     """Parts n of each edge of the icosahedron. The linear basis has 5n² + 1 functions."""
+    b0_threshold: Annotated[float | None, NON_NEGATIVE] = None
+    """Volumes with a b-value up to this are unweighted. By default 80, or up to 300 if a scan has
+    such volumes in the place of b = 0."""
     response_form: Literal["harmonic", "gaussian"] = "harmonic"
-    """What is estimated of one fibre's response: zonal harmonics, or a tensor's eigenvalues."""
+    """What is estimated of one fibre's response: a mixture of tensors, as zonal harmonics, or
+    one tensor's eigenvalues."""
     penalty: Literal["l2", "hor", "hor+grad", "hor+iso"] | None = None
     """`l2` fits each voxel alone, and `hor` adds smoothness along fibres. To that `hor+grad` adds
     smoothness on the sphere, and `hor+iso`, the default, in every spatial direction."""
@@ -49,6 +54,9 @@ class OdfSettings(Settings):
     angular_weight: Annotated[float | None, _WEIGHT] = None
     """Weight of the gradient on the sphere. By default it follows the horizontal weight, and for
     qball and csa it best predicts left-out directions."""
+    guide_weight: Annotated[float | None, _WEIGHT] = None
+    """Weight of the ODF in directions where a first fit finds no fibre nearby. By default 0.7 for
+    the single-tissue deconvolutions with the default penalty and basis, and else 0."""
     edge_scale: Annotated[float | None, Bounds(at_least=1e-3, at_most=1e4)] = None
     """Preserve edges, such as the ends of bundles: changes per voxel beyond this multiple of the
     typical ODF's mean are penalised only linearly. Try 0.3."""
@@ -77,6 +85,15 @@ class OdfSettings(Settings):
     @property
     def chosen_penalty(self) -> str:
         return self.penalty or "hor+iso"
+
+    @property
+    def chosen_guide_weight(self) -> float:
+        if self.guide_weight is not None:
+            return self.guide_weight
+        usual = self.chosen_penalty == "hor+iso" and self.basis == "harmonic"
+        return _GUIDE_WEIGHT * (
+            usual and self.model in ("csd", "scaled-csd") and self.negativity_weight != 0
+        )
 
     @property
     def exactly_constrained(self) -> bool:
@@ -112,6 +129,10 @@ class OdfSettings(Settings):
                 self.horizontal_weight and penalty == "l2",
                 "'horizontal-weight' needs a penalty other than l2.",
             ),
+            (
+                self.guide_weight and (penalty == "l2" or self.negativity_weight == 0),
+                "'guide-weight' needs a penalty other than l2, and a constraint.",
+            ),
             (self.edge_scale and penalty == "l2", "'edge-scale' needs a penalty other than l2."),
             (
                 self.isotropic_weight and penalty != "hor+iso",
@@ -144,7 +165,7 @@ class OdfSettings(Settings):
 class TrackSettings(Settings):
     """Options of `track_fibres`."""
 
-    step_mm: Annotated[float | None, Bounds(at_least=0.01, at_most=100)] = None
+    step_mm: Annotated[float | None, Bounds(at_least=0.001, at_most=100)] = None
     """Length of a step, in millimetres. By default, half the smallest voxel size."""
     angle_deg: Annotated[float, Bounds(at_least=5, at_most=85)] = 25.0
     """Sharpest turn per step, in degrees."""
@@ -153,12 +174,20 @@ class TrackSettings(Settings):
     twentieth of the voxels exceed."""
     min_gfa: Annotated[float, Bounds(at_least=0, at_most=1)] = 0.0
     """Stop where the GFA is below this."""
-    min_length_mm: Annotated[float, NON_NEGATIVE] = 10.0
-    """Drop shorter tracks."""
-    max_length_mm: Annotated[float, Bounds(above=0, at_most=1e4)] = 250.0
-    """Longest track, in millimetres."""
+    min_length_mm: Annotated[float | None, NON_NEGATIVE] = None
+    """Drop shorter tracks, in millimetres. By default, five voxels."""
+    max_length_mm: Annotated[float | None, Bounds(above=0, at_most=1e4)] = None
+    """Longest track, in millimetres. By default 125 voxels, or 1.5 times the image's longest side
+    if that is more."""
+
+    def lengths_mm(self, voxel_size_mm: float, longest_side_mm: float) -> tuple[float, float]:
+        """The least and the greatest length. One that was given overrules the other's default."""
+        longest_mm = self.max_length_mm or max(125 * voxel_size_mm, 1.5 * longest_side_mm)
+        if self.min_length_mm is None:
+            return min(5 * voxel_size_mm, longest_mm / 2), longest_mm
+        return self.min_length_mm, max(longest_mm, self.min_length_mm)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.min_length_mm > self.max_length_mm:
+        if self.max_length_mm and (self.min_length_mm or 0) > self.max_length_mm:
             raise InputError("'min-length' exceeds 'max-length'. Lower the one or raise the other.")

@@ -1,5 +1,6 @@
 """`jmr odf`: read the inputs, and fit them."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from jmr import io, odf
@@ -9,19 +10,16 @@ from jmr.commands.odf.report import odf_outcome
 from jmr.commands.outcome import Outcome
 from jmr.commands.run import Run
 from jmr.io.acquisition import gradients
-from jmr.settings.odf import LARGEST_UNWEIGHTED_B
+from jmr.io.acquisition.responses import read_isotropic_response
 
 
 def analyse(inputs: list[Path], options: OdfOptions, run: Run) -> Outcome:
     image = io.read_series(inputs[0], fewest_volumes=6, variable=options.variable)
-    table = io.read_gradients(
-        image, options.bval, options.bvec, options.grad, vector_lengths=options.vector_lengths
-    )
-    used = gradients.volumes_on_shells(table, options.shells) if options.shells else slice(None)
-    b_values, grid = table.b_values[used], image.grid
+    used = _used_volumes(image, options)
+    b_values, grid = used.nominal_b_values, image.grid
     response = options.response and io.read_response(options.response, b_values)
     tissue_responses = {
-        tissue: gradients.read_isotropic_response(path, b_values)
+        tissue: read_isotropic_response(path, b_values)
         for tissue in ("gm", "csf")
         if (path := getattr(options, f"{tissue}_response"))
     }
@@ -31,19 +29,19 @@ def analyse(inputs: list[Path], options: OdfOptions, run: Run) -> Outcome:
         if (path := getattr(options, f"{name}_weight_map"))
     }
     # CSF is bright without diffusion weighting, and the scalp is faint with it.
-    weighted = table.b_values > LARGEST_UNWEIGHTED_B
-    contrasts = [volumes for volumes in (~weighted, weighted) if volumes.any()]
-    mask = run.select_voxels(grid, choose_mask(image, options, slice(None), contrasts))
+    contrasts = [used.numbers[own] for own in (b_values == 0, b_values > 0) if own.any()]
+    volumes = slice(None) if len(b_values) == image.data.shape[3] else used.numbers
+    mask = run.select_voxels(grid, choose_mask(image, options, volumes, contrasts))
     unknowns = (
         5 * options.subdivisions**2 if options.basis == "linear" else (options.lmax + 1) ** 2 // 2
     )
     run.reserve(image, mask, bytes_per_value=12, bytes_per_voxel=1000 + 80 * unknowns)
     with run.solving(image.path):
         fit = odf.fit_odf(
-            image.data[..., used],
-            b_values,
-            table.directions[used],
-            options,
+            image.data[..., volumes],
+            used.table.b_values,
+            used.table.directions,
+            replace(options, b0_threshold=used.unweighted_limit),
             mask=mask,
             affine=grid.affine,
             response=response,
@@ -53,3 +51,17 @@ def analyse(inputs: list[Path], options: OdfOptions, run: Run) -> Outcome:
         )
 
     return odf_outcome(fit, grid, b_values, options)
+
+
+def _used_volumes(image: io.Image, options: OdfOptions) -> gradients.UsedVolumes:
+    listed, count = options.drop_volumes, image.data.shape[3]
+    used = gradients.read_used_volumes(
+        image,
+        (options.bval, options.bvec, options.grad),
+        [] if listed is None else gradients.parse_volumes(listed, count),
+        options.b0_threshold,
+        options.vector_lengths,
+    )
+    if options.shells:
+        return used.only(gradients.volumes_on_shells(used.nominal_b_values, options.shells))
+    return used

@@ -23,6 +23,7 @@ _PENALTIES = {
     "horizontal": "its spatial derivative along each direction",
     "isotropic": "its spatial gradient",
     "angular": "its gradient on the sphere",
+    "guide": "its amplitude in directions where a blurred first fit had little",
 }
 _SOLVERS = {
     "admm": "the alternating direction method of multipliers",
@@ -42,7 +43,7 @@ def methods_text(options: OdfOptions, fit: OdfFit, weighted_volumes: int) -> str
         f"They were expanded in {basis}."
     ]
     if options.deconvolves and options.response is None:
-        form = "a Gaussian" if options.response_form == "gaussian" else "zonal harmonics"
+        form = "a Gaussian" if options.response_form == "gaussian" else "a mixture of tensors"
         sentences.append(
             f"The fibre response was fitted as {form} to the voxels whose ODF was most dominated "
             "by one peak."
@@ -56,11 +57,11 @@ def methods_text(options: OdfOptions, fit: OdfFit, weighted_volumes: int) -> str
         sentences.append(f"The ODF was penalised by {terms}, after {_THESIS}.")
     if chosen := [name for name in fit.weights if getattr(options, f"{name}_weight") is None]:
         if options.inverted:
-            chosen = [name for name in chosen if name != "angular"]
+            chosen = [name for name in chosen if name not in ("angular", "guide")]
         if chosen:
             sentences.append(
                 f"The {' and the '.join(chosen)} weight {'were' if chosen[1:] else 'was'} chosen "
-                "to best predict gradient directions left out of the fit."
+                "by how well gradient directions left out of the fit were predicted."
             )
     if options.l2_weight_map or options.spatial_weight_map or options.angular_weight_map:
         sentences.append("Weights varied in space as given maps prescribed.")

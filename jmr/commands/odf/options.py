@@ -14,12 +14,15 @@ class OdfOptions(OdfSettings, HeadOptions):
     bvec: Path | None = None
     """FSL's gradient directions. By default, the .bvec file beside the scan."""
     grad: Path | None = None
-    """MRtrix's table of x y z b in world axes, instead of the two above."""
+    """MRtrix's table of x y z b in world axes, instead of the two above. By default, a .mif
+    scan's own table or the .b file beside the scan, if there is one."""
     vector_lengths: VectorLengths | None = None
     """For gradient vectors not of unit length: `scale` each b-value by the squared length, or
     `ignore` the length."""
     shells: str | None = None
     """The weighted shells to use, as b-values with commas between them. By default, all."""
+    drop_volumes: str | None = None
+    """Volumes to leave out, counting from 0, as in 3,10:12. A range ends before its last number."""
     response: Path | None = None
     """One fibre's response in MRtrix's format. By default it is estimated."""
     gm_response: Path | None = None
@@ -40,5 +43,5 @@ ODF = Command(
     name="odf",
     summary="Spatially coherent fibre ODFs from a diffusion-weighted scan.",
     options=OdfOptions,
-    inputs="One 4-D NIfTI file.",
+    inputs="One 4-D file: NIfTI, or MRtrix's .mif.",
 )

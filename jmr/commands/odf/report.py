@@ -9,11 +9,13 @@ from jmr import io, odf, plot
 from jmr.commands.odf.methods import methods_text
 from jmr.commands.odf.options import OdfOptions
 from jmr.commands.outcome import Outcome
-from jmr.io.acquisition.gradients import format_response, fsl_axes
+from jmr.io.acquisition.gradients import fsl_axes
+from jmr.io.acquisition.responses import format_response
 from jmr.io.files import format_table
 from jmr.odf import OdfFit
+from jmr.odf.sphere.harmonics import zonal_harmonics
 from jmr.plot.glyphs import glyph_figure
-from jmr.plot.maps import DIRECTION_KEY
+from jmr.plot.maps import DIRECTION_KEY, maximum_figure
 from jmr.plot.report import Section
 from jmr.settings.odf import LARGEST_UNWEIGHTED_B
 
@@ -39,7 +41,6 @@ def odf_outcome(fit: OdfFit, grid: io.Grid, b_values: np.ndarray, options: OdfOp
 
 
 def _text_files(fit: OdfFit) -> dict[str, Any]:
-
     shells = np.append([0] * bool(fit.tissue_responses), fit.shell_b_values)
     responses = {f"response_{name}": rows[:, None] for name, rows in fit.tissue_responses.items()}
     if fit.response is not None:
@@ -61,9 +62,13 @@ def _summary(fit: OdfFit, options: OdfOptions) -> dict[str, Any]:
 
 
 def _sections(fit: OdfFit, affine: np.ndarray, lmax: int) -> list[Section]:
-
+    name, backdrop = "GFA", plot.Layer(fit.gfa, "GFA", (0, 1), "gray")
+    if "fibre_density" in fit.maps:
+        name = "fibre density"
+        label = f"{name}, relative to the response"
+        backdrop = plot.Layer(fit.maps["fibre_density"], label, colours="gray")
     layers = [
-        plot.Layer(fit.gfa, "GFA", (0, 1), "gray"),
+        backdrop,
         plot.Layer(plot.direction_colours(fit.peaks[..., 0, :]), DIRECTION_KEY),
     ]
     labels = {"FA": "FA", "ADC": "ADC (mm²/s)", "gm": "grey matter", "csf": "CSF"}
@@ -77,7 +82,30 @@ def _sections(fit: OdfFit, affine: np.ndarray, lmax: int) -> list[Section]:
         Section("Maps", figure=plot.map_figure(layers, affine)),
         Section(
             "ODFs",
-            f"The middle of a slice, over the GFA; {DIRECTION_KEY}.",
-            glyph_figure({"": (fit.fod, fit.gfa)}, affine, basis),
+            f"The middle of a slice, over the {name}; {DIRECTION_KEY}.",
+            glyph_figure({"": (fit.fod, backdrop.volume)}, affine, basis),
         ),
+        *_response_sections(fit, affine),
     ]
+
+
+def _response_sections(fit: OdfFit, affine: np.ndarray) -> list[Section]:
+    if fit.response is None:
+        return []
+    angles_deg, rows = np.linspace(0, 90, 46), fit.response[-len(fit.shell_b_values) :]
+    basis = zonal_harmonics(np.cos(np.deg2rad(angles_deg)), 2 * (rows.shape[1] - 1))
+    curves = {
+        f"b = {b:.0f}": (angles_deg, basis @ row)
+        for b, row in zip(fit.shell_b_values, rows, strict=True)
+    }
+    figure = plot.curves_figure(curves, "angle between gradient and fibre (°)", "signal")
+    text = "The signal of one fibre. It should rise steadily with the angle."
+    sections = [Section("Response", text, figure)]
+    if (chosen := fit.maps.get("response_voxels")) is not None:
+        heights = np.linalg.norm(fit.peaks[..., 0, :], axis=-1)
+        layer = plot.Layer(
+            heights, "highest peak along the line of sight", None, "gray", chosen > 0
+        )
+        text = "They are outlined in red. In a brain they should lie in the large, straight tracts."
+        sections.append(Section("The response's voxels", text, maximum_figure(layer, affine)))
+    return sections

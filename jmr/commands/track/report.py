@@ -5,6 +5,7 @@ import numpy as np
 from jmr import io, odf
 from jmr.commands.outcome import Outcome
 from jmr.commands.track.options import TrackOptions
+from jmr.odf.tracking import length_limits_mm
 from jmr.plot.glyphs import tracks_figure
 from jmr.plot.maps import DIRECTION_KEY
 from jmr.plot.report import Section
@@ -16,6 +17,7 @@ def track_outcome(
 ) -> Outcome:
     step_mm = options.step_mm or float(grid.voxel_size_mm.min()) / 2
     lengths_mm = [step_mm * (len(track) - 1) for track in tracks]
+    shortest_mm, longest_mm = length_limits_mm(options, grid.shape, grid.affine)
     figure = tracks_figure({"": tracks}, odf.generalised_anisotropy(fod), grid.affine)
     found = Check.of(
         "tracks",
@@ -43,7 +45,7 @@ def track_outcome(
             f"leaving the mask or where that value fell below {options.cutoff:g} of the 95th "
             "percentile of the peak amplitudes"
             + (f" or the GFA below {options.min_gfa:g}" if options.min_gfa else "")
-            + f". They were cut at {options.max_length_mm:g} mm, and those shorter than "
-            f"{options.min_length_mm:g} mm were dropped."
+            + f". They were cut at {longest_mm:.3g} mm, and those shorter than "
+            f"{shortest_mm:.3g} mm were dropped."
         ),
     )

@@ -1,17 +1,23 @@
-"""Diffusion gradient tables and fibre responses, in FSL's and MRtrix's formats."""
+"""Diffusion gradient tables, in FSL's and MRtrix's formats."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from jmr.errors import InputError
-from jmr.io.files import beside, format_table, read_table, read_text
+from jmr.errors import InputError, warn
+from jmr.io.bids import stem
+from jmr.io.files import beside, format_table, read_table
 from jmr.io.images.grid import Grid
+from jmr.io.images.mrtrix import is_mif, read_mif_gradients
 from jmr.io.images.volumes import Image
+from jmr.scan.weighting import unweighted_limit
 from jmr.settings.odf import LARGEST_UNWEIGHTED_B, SHELL_GAP_B, VectorLengths
+
+_SAME_DIRECTION_COSINE = np.cos(np.deg2rad(3))
 
 
 @dataclass(frozen=True)
@@ -22,6 +28,34 @@ class GradientTable:
     directions: Float[np.ndarray, "volume 3"]
 
 
+@dataclass(frozen=True)
+class UsedVolumes:
+    """The volumes that a fit can use, by their numbers in the scan, and their table."""
+
+    numbers: Int[np.ndarray, " volume"]
+    table: GradientTable
+    unweighted_limit: float
+
+    @property
+    def nominal_b_values(self) -> Float[np.ndarray, " volume"]:
+        """Zero for the unweighted volumes."""
+        return self.table.b_values * (self.table.b_values > self.unweighted_limit)
+
+    def only(self, kept: Bool[np.ndarray, " volume"]) -> "UsedVolumes":
+        table = GradientTable(self.table.b_values[kept], self.table.directions[kept])
+        return UsedVolumes(self.numbers[kept], table, self.unweighted_limit)
+
+
+@dataclass(frozen=True)
+class _Written:
+    """A table in world axes whose vectors have the lengths that were written, and its files."""
+
+    b_values: Float[np.ndarray, " volume"]
+    vectors: Float[np.ndarray, "volume 3"]
+    b_source: str | Path
+    vector_source: str | Path
+
+
 def read_gradients(
     image: Image,
     bval: str | Path | None = None,
@@ -30,27 +64,124 @@ def read_gradients(
     *,
     vector_lengths: VectorLengths | None = None,
 ) -> GradientTable:
-    """Read MRtrix's table `grad`, or FSL's pair, which by default lies beside the image.
+    """Read MRtrix's table `grad`, or FSL's pair.
 
-    Vectors not of unit length need `vector_lengths`: to `scale` each b-value by the squared length,
-    or to `ignore` it.
+    By default that is a .mif image's own table, else a .b file beside the image, else FSL's pair
+    beside it. Vectors not of unit length need `vector_lengths`: to `scale` each b-value by the
+    squared length, or to `ignore` it.
     """
+    written = _find_table(image, bval, bvec, grad)
+    return _checked(written, np.arange(len(written.b_values)), LARGEST_UNWEIGHTED_B, vector_lengths)
+
+
+def read_used_volumes(
+    image: Image,
+    files: tuple[Path | None, Path | None, Path | None],
+    dropped: Sequence[int],
+    b0_threshold: float | None,
+    vector_lengths: VectorLengths | None,
+) -> UsedVolumes:
+    """Like `read_gradients` with its three `files`, without `dropped` volumes and trace images."""
+    written = _find_table(image, *files)
+    numbers = np.setdiff1d(np.arange(len(written.b_values)), dropped)
+    if len(numbers) < 6:
+        raise InputError(
+            f"--drop-volumes leaves {len(numbers)} volumes of {image.path}. Keep more."
+        )
+    b_values, vectors = written.b_values[numbers], written.vectors[numbers]
+    limit = unweighted_limit(b_values, _normalised(vectors), b0_threshold)
+    # Scanners append the mean of the weighted volumes, with their b-value and no direction.
+    undirected = (b_values > limit) & ~vectors.any(axis=1)
+    traces = np.logical_and.accumulate(undirected[::-1])[::-1]
+    if traces.any() and ((b_values > limit) & ~traces).any():
+        warn(
+            f"The end of {image.path}, from volume {numbers[traces][0]} on, is weighted but has no "
+            "direction. It was taken for a trace image, and left out."
+        )
+        numbers = numbers[~traces]
+    return UsedVolumes(numbers, _checked(written, numbers, limit, vector_lengths), limit)
+
+
+def parse_volumes(text: str, count: int) -> list[int]:
+    """Numbers from 0 and ranges A:B, which end before B, with commas between them."""
+    numbers = []
+    for part in text.split(","):
+        found = re.fullmatch(r"\s*(\d{1,9})\s*(?::\s*(\d{1,9})\s*)?", part)
+        own = range(int(found[1]), int(found[2] or int(found[1]) + 1)) if found else range(0)
+        if not own or own.stop > count:
+            raise InputError(
+                f"--drop-volumes has {part.strip()!r}. List volumes from 0 to {count - 1}, or "
+                "ranges A:B that end before B, as in 3,10:12."
+            )
+        numbers += own
+    return numbers
+
+
+def _find_table(
+    image: Image, bval: str | Path | None, bvec: str | Path | None, grad: str | Path | None
+) -> _Written:
     if grad is not None:
         if bval is not None or bvec is not None:
             raise InputError("Give either --grad, or --bval and --bvec, but not both.")
-        table = _read_per_volume(grad, "gradient table", 4, image, volumes_in_rows=True)
-        return _checked(table[:, 3], table[:, :3], grad, grad, vector_lengths)
-    bval, bvec = bval or beside(image.path, ".bval"), bvec or beside(image.path, ".bvec")
-    if bval is None or bvec is None:
+        return _mrtrix_table(image, grad)
+    pair = bval or beside(image.path, ".bval"), bvec or beside(image.path, ".bvec")
+    if bval is None and bvec is None and (preferred := _table_in_world_axes(image)) is not None:
+        if pair[0] is not None and pair[1] is not None:
+            _compare(preferred, image, pair[0], pair[1])
+        return preferred
+    if pair[0] is None or pair[1] is None:
         raise InputError(
-            f"There is no {'.bval' if bval is None else '.bvec'} file beside {image.path}. "
+            f"There is no {'.bval' if pair[0] is None else '.bvec'} file beside {image.path}. "
             "Give --bval and --bvec, or --grad."
         )
+    return _fsl_table(image, pair[0], pair[1])
+
+
+def _table_in_world_axes(image: Image) -> _Written | None:
+    """Such a table cannot be misread, while not every program's bvecs follow FSL's rule."""
+    if is_mif(image.path) and (rows := read_mif_gradients(image.path)) is not None:
+        if rows.shape != (image.data.shape[3], 4):
+            raise InputError(
+                f"{image.path} has {image.data.shape[3]} volumes, but a gradient table of "
+                f"{rows.shape[0]}×{rows.shape[1]} values. Give the right one with --grad."
+            )
+        return _Written(rows[:, 3], _finite(rows[:, :3]), image.path, image.path)
+    path = beside(image.path, ".b")
+    is_own = path is not None and path.stem == stem(image.path)
+    return _mrtrix_table(image, path) if path is not None and is_own else None
+
+
+def _mrtrix_table(image: Image, path: str | Path) -> _Written:
+    rows = _read_per_volume(path, "gradient table", 4, image, volumes_in_rows=True)
+    return _Written(rows[:, 3], _finite(rows[:, :3]), path, path)
+
+
+def _fsl_table(image: Image, bval: str | Path, bvec: str | Path) -> _Written:
     b_values = _read_per_volume(bval, "bval file", 1, image)[:, 0]
-    table = _checked(
-        b_values, _read_per_volume(bvec, "bvec file", 3, image), bval, bvec, vector_lengths
-    )
-    return GradientTable(table.b_values, _normalised(table.directions @ fsl_axes(image.grid).T))
+    vectors = _finite(_read_per_volume(bvec, "bvec file", 3, image))
+    lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
+    return _Written(b_values, lengths * _normalised(vectors @ fsl_axes(image.grid).T), bval, bvec)
+
+
+def _compare(preferred: _Written, image: Image, bval: Path, bvec: Path) -> None:
+    used = f"{preferred.vector_source} was used. To use the pair, give --bval and --bvec."
+    try:
+        other = _fsl_table(image, bval, bvec)
+    except InputError as error:
+        warn(f"{error} {used}")
+        return
+    cosines = np.abs((_normalised(preferred.vectors) * _normalised(other.vectors)).sum(axis=1))
+    directed = (preferred.b_values > LARGEST_UNWEIGHTED_B) & preferred.vectors.any(axis=1)
+    if (cosines[directed] < _SAME_DIRECTION_COSINE).any():
+        angle_deg = np.degrees(np.arccos(cosines[directed].min()))
+        warn(f"{bvec} disagrees with MRtrix's table by up to {angle_deg:.0f}°. {used}")
+    elif not np.allclose(preferred.b_values, other.b_values, rtol=0.05, atol=SHELL_GAP_B):
+        warn(f"The b-values in {bval} disagree with MRtrix's table. {used}")
+
+
+def _finite(vectors: np.ndarray) -> np.ndarray:
+    """Converters write NaN for a volume that has no direction."""
+    return np.clip(np.where(np.isnan(vectors).any(axis=1, keepdims=True), 0, vectors), -1e6, 1e6)
 
 
 def format_fsl_gradients(table: GradientTable, grid: Grid) -> tuple[str, str]:
@@ -83,36 +214,34 @@ def _read_per_volume(
 
 
 def _checked(
-    b_values: np.ndarray,
-    vectors: np.ndarray,
-    b_source: str | Path,
-    vector_source: str | Path,
-    vector_lengths: VectorLengths | None,
+    written: _Written, numbers: np.ndarray, limit: float, vector_lengths: VectorLengths | None
 ) -> GradientTable:
+    """The table of the volumes with these `numbers`, which are weighted above the `limit`."""
+    b_values, vectors = written.b_values[numbers], written.vectors[numbers]
+    b_source, vector_source = written.b_source, written.vector_source
     if not ((b_values >= 0) & (b_values < 1e6)).all():
         raise InputError(f"{b_source} has a negative or implausible b-value. Write them in s/mm².")
-    weighted = b_values > LARGEST_UNWEIGHTED_B
+    weighted = b_values > limit
     if not weighted.any():
         raise InputError(
             f"{b_source} has no diffusion-weighted volume: its largest b-value is "
             f"{b_values.max():g}. Give a weighted scan, with b in s/mm²."
         )
-    vectors = np.clip(np.where(np.isnan(vectors).any(axis=1, keepdims=True), 0, vectors), -1e6, 1e6)
     lengths = np.linalg.norm(vectors, axis=1)
     if vector_lengths == "scale":
         b_values = b_values * np.where(weighted, lengths**2, 1)
-        weighted = b_values > LARGEST_UNWEIGHTED_B
+        weighted = b_values > limit
     if (absent := np.flatnonzero(weighted & (lengths < 1e-6))).size:
         raise InputError(
-            f"In {vector_source}, volume {absent[0]} (counting from 0) is weighted but has no "
-            "direction. If it is a trace image, remove it; if it is unweighted, set its b-value "
-            "to 0."
+            f"In {vector_source}, volume {numbers[absent[0]]} (counting from 0) is weighted but "
+            "has no direction. If it is a trace image, give --drop-volumes; if it is unweighted, "
+            "set its b-value to 0."
         )
     if (
         vector_lengths is None
         and (odd := np.flatnonzero(weighted & (np.abs(lengths - 1) > 0.02))).size
     ):
-        listed = ", ".join(map(str, odd[:8])) + ", …" * (len(odd) > 8)
+        listed = ", ".join(map(str, numbers[odd[:8]])) + ", …" * (len(odd) > 8)
         raise InputError(
             f"In {vector_source}, the weighted volumes {listed} (counting from 0) have no unit "
             f"vector: the first has length {lengths[odd[0]]:.3g}. If the lengths encode "
@@ -121,77 +250,29 @@ def _checked(
     return GradientTable(b_values, _normalised(vectors))
 
 
-def volumes_on_shells(table: GradientTable, shells: str) -> Bool[np.ndarray, " volume"]:
+def volumes_on_shells(
+    b_values: Float[np.ndarray, " volume"], shells: str
+) -> Bool[np.ndarray, " volume"]:
     """The unweighted volumes, and those at the b-values in a list such as 1000,2000."""
-    wanted = _parse_b_values(shells)
+    wanted = parse_b_values(shells)
     if wanted is None or not (wanted := wanted[wanted > LARGEST_UNWEIGHTED_B]).size:
         raise InputError(f"--shells is {shells!r}. List weighted b-values, as in 1000,2000.")
-    matches = _on_shell(table.b_values, wanted)
+    matches = on_shell(b_values, wanted)
     if not (present := matches.any(axis=0)).all():
         raise InputError(
             f"--shells names b = {wanted[~present][0]:g}, but the scan's b-values are near "
-            f"{_listed(np.unique(table.b_values.round(-2)))}. Choose among those."
+            f"{listed(np.unique(b_values.round(-2)))}. Choose among those."
         )
-    return np.any(matches, axis=1) | (table.b_values <= LARGEST_UNWEIGHTED_B)
+    return np.any(matches, axis=1) | (b_values <= LARGEST_UNWEIGHTED_B)
 
 
-def read_response(
-    path: str | Path, b_values: np.ndarray | None = None
-) -> Float[np.ndarray, "shell order"]:
-    """Zonal harmonic coefficients of one fibre's signal: a row per shell, by rising b.
-
-    If the file names its shells, it must cover a scan's `b_values`; other shells are dropped.
-    """
-    response = _response_rows(path, b_values)
-    if response.shape[1] < 2 or not response[:, 1].any():
-        raise InputError(
-            f"{path} is not the response of a fibre. Each row needs a positive first coefficient "
-            "(l = 0), followed by those of l = 2, 4, …"
-        )
-    return response
-
-
-def read_isotropic_response(
-    path: str | Path, b_values: np.ndarray | None = None
-) -> Float[np.ndarray, " shell"]:
-    """Like `read_response`, for grey matter or CSF: the coefficient of order 0 on each shell."""
-    response = _response_rows(path, b_values)
-    if response[:, 1:].any():
-        raise InputError(f"{path} is not an isotropic response. Give one number per line.")
-    return response[:, 0]
-
-
-def format_response(response: Float[np.ndarray, "shell order"], b_values: np.ndarray) -> str:
-    """The text of a response file that MRtrix reads."""
-    return f"# Shells: {','.join(f'{b:.0f}' for b in b_values)}\n{format_table(response)}"
-
-
-def _response_rows(path: str | Path, b_values: np.ndarray | None) -> np.ndarray:
-    rows = read_table(path, "response file")
-    if not (rows[:, 0] > 0).all():
-        raise InputError(f"{path} is not a response: each row needs a positive first coefficient.")
-    header = re.search(r"(?im)^#\s*Shells:(.*)$", read_text(path, "response file"))
-    shells = _parse_b_values(header[1]) if header else None
-    # MRtrix's users often cut rows out of a file and leave its header.
-    if b_values is None or shells is None or len(shells) != len(rows):
-        return rows
-    matches = _on_shell(b_values, shells)
-    if (uncovered := ~matches.any(axis=1) & (b_values > LARGEST_UNWEIGHTED_B)).any():
-        raise InputError(
-            f"The response {path} is for b = {_listed(shells)}, but the scan has b = "
-            f"{b_values[uncovered][0]:.0f}. Give this scan's response, or choose with --shells."
-        )
-    kept = np.flatnonzero(matches.any(axis=0) | (shells <= LARGEST_UNWEIGHTED_B))
-    return rows[kept[np.argsort(shells[kept])]]
-
-
-def _on_shell(b_values: np.ndarray, shells: np.ndarray) -> Bool[np.ndarray, "volume shell"]:
+def on_shell(b_values: np.ndarray, shells: np.ndarray) -> Bool[np.ndarray, "volume shell"]:
     distance = np.abs(b_values[:, None] - shells)
     nearest = distance == distance.min(axis=1, keepdims=True)
     return nearest & (distance <= np.maximum(SHELL_GAP_B, 0.05 * shells))
 
 
-def _parse_b_values(text: str) -> np.ndarray | None:
+def parse_b_values(text: str) -> np.ndarray | None:
     try:
         values = np.array([float(word) for word in text.replace(",", " ").split()])
     except ValueError:
@@ -199,5 +280,5 @@ def _parse_b_values(text: str) -> np.ndarray | None:
     return values if np.isfinite(values).all() else None
 
 
-def _listed(b_values: np.ndarray) -> str:
+def listed(b_values: np.ndarray) -> str:
     return ", ".join(f"{b:.0f}" for b in b_values)

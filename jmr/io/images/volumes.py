@@ -19,6 +19,7 @@ from jmr.errors import InputError, warn
 from jmr.io.files import reading, require_file
 from jmr.io.images.arrays import ARRAY_SUFFIXES, choose_array, read_arrays
 from jmr.io.images.grid import Grid
+from jmr.io.images.mrtrix import is_mif, read_mif
 from jmr.io.limits import require_room
 
 _MILLIMETRES = {"meter": 1000.0, "micron": 0.001}
@@ -41,7 +42,7 @@ class Image:
 
 
 def read_image(path: str | Path, *, variable: str | None = None) -> Image:
-    """Read NIfTI-1 or NIfTI-2, also as .hdr/.img, or an array in .npy, .npz or .mat.
+    """Read NIfTI-1 or NIfTI-2, also as .hdr/.img; MRtrix's .mif; or .npy, .npz or .mat.
 
     Of several arrays, that named `variable` is read, or else the one with the most axes.
     """
@@ -61,6 +62,11 @@ def _read_image(
         return _read_array_image(path, real, variable, on)
     if variable is not None:
         raise InputError(f"{path} is no MATLAB or NumPy file. Leave out --variable.")
+    if is_mif(path):
+        data, affine = read_mif(path)
+        with np.errstate(over="ignore"):
+            data = data.astype(np.complex64 if np.iscomplexobj(data) else real)
+        return Image(path, data, Grid(data.shape[:3], _checked_affine(affine, path)))
     require_file(path, "image")
     logging.getLogger("nibabel.global").setLevel(logging.CRITICAL)  # we report faults ourselves
     with reading(path, "NIfTI image"):

@@ -5,14 +5,16 @@ import math
 from dataclasses import dataclass, field
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, UInt8
 
 from jmr.numerics import Solution
 from jmr.numerics.compute.batching import bucket, pad_to
 from jmr.numerics.compute.precision import product, single
 from jmr.numerics.operators.adjoints import inner
 from jmr.odf.deconvolution.differences import Neighbours
+from jmr.odf.deconvolution.guide import FULL_SHARE, blurred, penalised_shares
 from jmr.odf.deconvolution.horizontal import (
     EdgePreservingPenalty,
     Odfs,
@@ -45,8 +47,13 @@ class Weights:
     angular: float = 0.0
     negativity: float = NEGATIVITY_WEIGHT
     """Zero for no constraint, infinite for an exact one."""
+    guide: float = 0.0
     edge_scale: float | None = None
     """Relative to the typical ODF's mean amplitude."""
+
+
+_GUIDE_WEIGHTS = Weights(l2=1e-3)
+_GUIDE_STOPPING = Stopping(tolerance=1e-2)  # a guide is blurred anyway
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,6 +71,8 @@ class Deconvolution:
     affine: np.ndarray
     factors: dict[str, Float[np.ndarray, " voxel"]] = field(default_factory=dict)
     """By which the `l2`, `spatial` or `angular` weights vary from voxel to voxel."""
+    guide: UInt8[np.ndarray, "voxel sample"] | None = None
+    """The `penalised_shares`. Without them the guide's weight has no effect."""
 
     def within(self, chosen: Bool[np.ndarray, " voxel"]) -> "Deconvolution":
         mask = self.mask.copy()
@@ -83,7 +92,7 @@ class _LocalPenalty(eqx.Module):
 
 
 def objective(task: Deconvolution, weights: Weights) -> ConeQuadratic:
-    """Half of ‖Bψ − s‖² + α‖ψ‖² + β‖u·∇ψ‖² + τ‖∇ψ‖² + γ‖Grad ψ‖² + σ‖min(ψ, 0)‖².
+    """Half of ‖Bψ − s‖² + α‖ψ‖² + β‖u·∇ψ‖² + τ‖∇ψ‖² + γ‖Grad ψ‖² + κ‖gψ‖² + σ‖min(ψ, 0)‖².
 
     The unknown is ψ over `task.amplitude`, in rows padded to a size that is often met.
     """
@@ -115,6 +124,11 @@ def objective(task: Deconvolution, weights: Weights) -> ConeQuadratic:
         couplings.append(penalty)
         bound += own_bound
 
+    shares = None
+    if task.guide is not None:
+        shares = jnp.asarray(pad_to(task.guide, rows))
+        bound += weights.guide * basis.samples @ basis.samples.T
+
     target = task.data @ (task.matrix / (task.unit * task.amplitude)).astype(np.float32)
     return ConeQuadratic(
         target=single(pad_to(target, rows)),
@@ -123,12 +137,14 @@ def objective(task: Deconvolution, weights: Weights) -> ConeQuadratic:
         negativity_weight=single(weights.negativity or 1.0),
         couplings=tuple(couplings),
         coupling_bound=single(bound),
+        sample_shares=shares,
+        share_weight=single(weights.guide / FULL_SHARE),
     )
 
 
 def fastest_solver(task: Deconvolution, weights: Weights) -> Solver:
     """ADMM, where every voxel has the same problem to itself."""
-    alike_and_alone = not (weights.horizontal or weights.isotropic or task.factors)
+    alike_and_alone = not (weights.horizontal or weights.isotropic or weights.guide or task.factors)
     return "admm" if alike_and_alone else "nesterov"
 
 
@@ -156,6 +172,16 @@ def deconvolve(
     return Solution(
         value=np.maximum(odf, 0) if exact_nodes else odf, status=fit.status, history=fit.history
     )
+
+
+def guided(task: Deconvolution) -> tuple[Deconvolution, Float[np.ndarray, "voxel function"]]:
+    """The task with its guide; and the guide's ODFs, which are a good start for it."""
+    alone = deconvolve(dataclasses.replace(task, factors={}), _GUIDE_WEIGHTS, _GUIDE_STOPPING).value
+    odf = blurred(alone, task.mask, task.affine)
+    shares = penalised_shares(odf, task.basis)
+    if "spatial" in task.factors:  # a voxel that is free of its neighbours is free of this too
+        shares = (shares * np.minimum(task.factors["spatial"], 1)[:, None]).astype(np.uint8)
+    return dataclasses.replace(task, guide=shares), odf
 
 
 def relative_duality_gap(

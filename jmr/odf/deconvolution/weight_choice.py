@@ -8,12 +8,13 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jmr.numerics import Progress
-from jmr.odf.deconvolution.objective import Deconvolution, Weights, deconvolve
+from jmr.odf.deconvolution.objective import Deconvolution, Weights, deconvolve, guided
 from jmr.odf.solvers.cone_quadratic import Stopping
 
 _SAMPLED_VOXELS = 3000
 _HELD_OUT_EVERY = 5
 _FIRST_GUESS = {"horizontal": 0.3, "isotropic": 0.06}
+_GUIDED_FIRST_GUESS = {"horizontal": 0.02, "isotropic": 0.02}
 _RATIO = 3.0
 _FURTHEST_STEPS = 5
 # Isotropic smoothing predicts well even where it merges fibres that cross at a small angle.
@@ -40,12 +41,12 @@ def choose_weights(
     held_out = directional & (np.cumsum(directional) % _HELD_OUT_EVERY == 3)
     trial = dataclasses.replace(task, data=task.data[:, ~held_out], matrix=task.matrix[~held_out])
     errors: dict[Point, float] = {}
-    best_odf = None
+    is_guided = weights_for(**dict.fromkeys(names, 0.0)).guide
+    trial, best_odf = guided(trial) if is_guided else (trial, None)
 
     def weights_at(point: Sequence[float]) -> dict[str, float]:
-        return {
-            name: _FIRST_GUESS[name] * _RATIO**at for name, at in zip(names, point, strict=True)
-        }
+        guesses = _GUIDED_FIRST_GUESS if is_guided else _FIRST_GUESS
+        return {name: guesses[name] * _RATIO**at for name, at in zip(names, point, strict=True)}
 
     def error_at(point: Point) -> float:
         nonlocal best_odf

@@ -4,20 +4,22 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jmr.errors import InputError
 from jmr.odf.models.convolution import convolution_matrix
 from jmr.odf.models.qball import UNIT_MASS, double_logarithm, solid_angle_gains
 from jmr.odf.models.response import (
+    fit_response,
     gaussian_response,
     grey_matter_and_csf_voxels,
-    harmonic_response,
     isotropic_response,
-    single_fibre_voxels,
+    shape_check,
 )
+from jmr.odf.models.single_fibres import find_single_fibres, single_fibre_checks
 from jmr.odf.scan import Scan
 from jmr.odf.sphere.harmonics import spherical_harmonics
+from jmr.scan.checks import Check
 from jmr.settings.odf import OdfSettings
 
 _ROOT_SPHERE = np.sqrt(4 * np.pi)
@@ -34,6 +36,9 @@ class LinearModel:
     """Which measurements have a gradient direction."""
     response: Float[np.ndarray, "shell order"] | None = None
     tissue_responses: Mapping[str, Float[np.ndarray, " shell"]]
+    response_voxels: Int[np.ndarray, " chosen"] | None = None
+    """Those that an estimated response came from."""
+    checks: tuple[Check, ...] = ()
 
 
 def model_for(
@@ -56,10 +61,11 @@ def single_tissue_model(
     scaled = settings.model == "scaled-csd"
     fitted = scan.scaled("The model scaled-csd") if scaled else scan
     if response is None:
-        response = _fibre_response(fitted, settings, *single_fibre_voxels(scan))
+        response, voxels, checks = _estimated_response(scan, fitted, settings)
     else:
         unweighted, response = _split_rows(response, scan, "response")
         response = _relative(response, unweighted) if scaled else response
+        voxels, checks = None, (shape_check(response, None),)
     own = scan.weighted
     rows = response[scan.shell[own]] / fitted.intensity
     return LinearModel(
@@ -68,6 +74,8 @@ def single_tissue_model(
         directional=own[own],
         response=response,
         tissue_responses={},
+        response_voxels=voxels,
+        checks=checks,
     )
 
 
@@ -85,9 +93,8 @@ def multi_tissue_model(
             "grey matter, CSF or both, or give none."
         )
     if response is None:
-        voxels, axes = single_fibre_voxels(scan)
+        response, voxels, checks = _estimated_response(scan, scan, settings)
         unweighted = scan.intensity * isotropic_response(scan, voxels)[0]
-        response = _fibre_response(scan, settings, voxels, axes)
         found = dict(zip(("gm", "csf"), grey_matter_and_csf_voxels(scan), strict=True))
         tissues = {
             name: scan.intensity * isotropic_response(scan, found[name])
@@ -95,6 +102,7 @@ def multi_tissue_model(
         }
     else:
         unweighted, response = _split_rows(response, scan, "response", need_unweighted=True)
+        voxels, checks = None, (shape_check(response, None),)
         tissues = {name: _tissue_rows(rows, scan, name) for name, rows in tissue_responses.items()}
         if len(tissues) > len(scan.shell_b_values):
             raise InputError(
@@ -110,6 +118,8 @@ def multi_tissue_model(
         directional=scan.weighted,
         response=response,
         tissue_responses=tissues,
+        response_voxels=voxels,
+        checks=checks,
     )
 
 
@@ -131,12 +141,17 @@ def solid_angle_model(scan: Scan, lmax: int) -> LinearModel:
     )
 
 
-def _fibre_response(
-    scan: Scan, settings: OdfSettings, voxels: np.ndarray, axes: np.ndarray
-) -> np.ndarray:
+def _estimated_response(
+    scan: Scan, fitted: Scan, settings: OdfSettings
+) -> tuple[np.ndarray, np.ndarray, tuple[Check, ...]]:
+    """On the scale of the `fitted` signals; with its voxels and its checks."""
+    found = find_single_fibres(scan)
+    response = fit_response(fitted, found.voxels, found.axes)
+    rows = response.rows
     if settings.response_form == "gaussian":
-        return scan.intensity * gaussian_response(scan, voxels, settings.lmax)
-    return scan.intensity * harmonic_response(scan, voxels, axes)
+        rows = gaussian_response(fitted, found.voxels, settings.lmax)
+    checks = (*single_fibre_checks(scan, found), shape_check(rows, response.misfit))
+    return fitted.intensity * rows, found.voxels, checks
 
 
 def _relative(response: np.ndarray, unweighted: float | None) -> np.ndarray:

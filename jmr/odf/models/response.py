@@ -1,75 +1,96 @@
-"""The responses of one fibre and of isotropic tissues, from the voxels that look most like them.
+"""The responses of one fibre and of isotropic tissues, from voxels that hold them.
 
-Voxels are ranked within the mask, never held to a fixed anisotropy.
+A fibre's is a non-negative mixture of tensors that are symmetric about it and fastest along it. So
+it is positive, falls towards the fibre and with b, and a shell of few directions follows the rest.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy import optimize
 
 from jmr.errors import InputError
-from jmr.odf.deconvolution.objective import Deconvolution, Weights, deconvolve
-from jmr.odf.models.convolution import convolution_matrix, order_two_weight
 from jmr.odf.models.tensor import fit_tensors
 from jmr.odf.scan import Scan
-from jmr.odf.solvers.cone_quadratic import Stopping
-from jmr.odf.sphere.bases import harmonic_basis
 from jmr.odf.sphere.harmonics import order_two_tensors, zonal_harmonics
-from jmr.odf.sphere.peaks import find_peaks
+from jmr.scan.checks import Check
 from jmr.scan.foreground import otsu_threshold
 
-_CANDIDATES = 2048
-_CHOSEN = 300
-_FEWEST = 10
-_WEAKEST = 0.7
-_ROUNDS = 2
-_LMAX = 8
+LMAX = 8
+_DECAYS = np.r_[0, np.geomspace(0.1, 40, 19)]
+"""Diffusivities times the highest b-value, so that they suit living and fixed tissue alike."""
+_BINS = 16
+_MOST_MISFIT = 0.4
 _ROOT_SPHERE = np.sqrt(4 * np.pi)
 
 Voxels = Int[np.ndarray, " _"]
 
 
-def single_fibre_voxels(scan: Scan) -> tuple[Voxels, Float[np.ndarray, "chosen 3"]]:
-    """Voxels and their fibres' axes.
+@dataclass(frozen=True)
+class FittedResponse:
+    """A row for each weighted shell."""
 
-    They are ranked first by their signal of order 2, then by how far their ODF's first peak stands
-    above its second.
-    """
-    tensors = order_two_tensors(scan.signals, scan.directions, scan.shell)
-    candidates = np.argsort(-np.square(tensors).sum(axis=(1, 2)))[:_CANDIDATES]
-    count = int(np.clip(len(candidates) // 7, min(len(candidates), _FEWEST), _CHOSEN))
-    chosen = candidates[:count]
-    axes = np.linalg.eigh(tensors[chosen])[1][..., 0]  # a fibre lies where the signal is least
-    for _ in range(_ROUNDS):
-        response = harmonic_response(scan, chosen, axes)[scan.shell[scan.weighted]]
-        matrix = convolution_matrix(scan.directions[scan.weighted], response, _LMAX)
-        task = Deconvolution(
-            data=scan.signals[candidates][:, scan.weighted],
-            matrix=matrix,
-            unit=order_two_weight(matrix),
-            amplitude=1.0,
-            basis=harmonic_basis(_LMAX),
-            mask=np.ones((len(candidates), 1, 1), bool),
-            affine=np.eye(4),
-        )
-        peaks = find_peaks(deconvolve(task, Weights(l2=1e-2), Stopping(tolerance=2e-3)).value)
-        first, second, _ = np.maximum(np.linalg.norm(peaks, axis=-1).T, 1e-30)
-        best = np.argsort(-np.sqrt(first) * (1 - second / first) ** 2)[:count]
-        # A small mask may hold fewer good voxels than that.
-        best = best[first[best] >= _WEAKEST * np.sort(first[best])[-_FEWEST:][0]]
-        chosen, axes = candidates[best], peaks[best, 0] / first[best, None]
-    return chosen, axes
+    rows: Float[np.ndarray, "shell order"]
+    """Zonal coefficients up to order 8."""
+    misfit: float
+    """What they miss of the measured means beyond the noise, over their own change with angle."""
 
 
-def harmonic_response(
-    scan: Scan, voxels: Voxels, axes: Float[np.ndarray, "chosen 3"]
-) -> Float[np.ndarray, "shell order"]:
-    """Zonal coefficients up to order 8, by least squares; a row per weighted shell."""
-    basis, signals = zonal_harmonics(axes @ scan.directions.T, _LMAX), scan.signals[voxels]
-    rows = [
-        np.linalg.lstsq(basis[:, own].reshape(-1, basis.shape[-1]), signals[:, own].ravel())[0]
-        for own in (scan.shell == index for index in range(len(scan.shell_b_values)))
-    ]
-    return np.array(rows)
+def fit_response(scan: Scan, voxels: Voxels, axes: Float[np.ndarray, "chosen 3"]) -> FittedResponse:
+    own, shells = scan.weighted, len(scan.shell_b_values)
+    cosines = np.abs(axes @ scan.directions[own].T)
+    bins = (scan.shell[own] * _BINS + np.minimum(cosines * _BINS, _BINS - 1).astype(int)).ravel()
+    signals = scan.signals[voxels][:, own].ravel()
+    counts = np.bincount(bins, minlength=shells * _BINS).reshape(shells, _BINS)
+
+    def binned(values: np.ndarray) -> np.ndarray:
+        return np.bincount(bins, values, counts.size).reshape(counts.shape) / np.maximum(counts, 1)
+
+    means, weights = binned(signals), np.sqrt(counts)
+    kernels = _kernels(scan.shell_b_values, binned(cosines.ravel() ** 2))
+    design = (weights[..., None] * kernels).reshape(counts.size, -1)
+    shares, _ = optimize.nnls(design, (weights * means).ravel(), maxiter=100 * design.shape[1])
+    # Shells may differ in echo time or gain, so each keeps its measured level.
+    fitted = kernels @ shares
+    levels = (counts * means).sum(axis=1) / np.maximum((counts * fitted).sum(axis=1), 1e-30)
+    fitted *= levels[:, None]
+
+    noise = np.square(signals - means.ravel()[bins]).mean() * np.count_nonzero(counts)
+    missed = max((counts * np.square(means - fitted)).sum() - noise, 0)
+    varying = fitted - np.average(fitted, axis=1, weights=counts)[:, None]
+    nodes, areas = np.polynomial.legendre.leggauss(48)
+    profiles = levels[:, None] * (_kernels(scan.shell_b_values, nodes[None] ** 2) @ shares)
+    return FittedResponse(
+        rows=2 * np.pi * (areas * profiles) @ zonal_harmonics(nodes, LMAX),
+        misfit=float(np.sqrt(missed / ((counts * varying**2).sum() + 1e-30))),
+    )
+
+
+def _kernels(
+    b_values: Float[np.ndarray, " shell"], squared_cosines: Float[np.ndarray, "#shell angle"]
+) -> Float[np.ndarray, "shell angle tensor"]:
+    across, excess = (grid.ravel() for grid in np.meshgrid(_DECAYS, _DECAYS))
+    # Counting the decay across the fibre from the lowest shell keeps the columns of like size.
+    weighting = (b_values / b_values.max())[:, None, None]
+    return np.exp(
+        -(weighting - weighting.min()) * across - weighting * squared_cosines[..., None] * excess
+    )
+
+
+def shape_check(rows: Float[np.ndarray, "shell order"], misfit: float | None) -> Check:
+    """Of an estimated response by its `misfit`, and of any by where its signal is least."""
+    least_along = rows.shape[1] > 1 and rows[:, 1].sum() < 0
+    finding = f"The response's signal is {'least' if least_along else 'not least'} along the fibre"
+    if misfit is not None:
+        finding += f", and it misses its voxels' mean by {misfit:.0%} of its change with the angle"
+    return Check.of(
+        "response_shape",
+        least_along and (misfit or 0) <= _MOST_MISFIT,
+        misfit,
+        f"{finding}.",
+        "No fibre gives such a signal. Check the response, the gradient table and the mask.",
+    )
 
 
 def gaussian_response(scan: Scan, voxels: Voxels, lmax: int) -> Float[np.ndarray, "shell order"]:

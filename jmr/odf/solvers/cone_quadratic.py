@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, Float, Scalar, UInt8
 
 from jmr.numerics.compute.precision import product
 
@@ -39,8 +39,21 @@ class ConeQuadratic(eqx.Module):
     """The gradients of the further terms."""
     coupling_bound: Float[Array, "unknown unknown"]
     """Applied in each row, it is at least as large as their Hessian."""
+    sample_shares: UInt8[Array, "row sample"] | None = None
+    share_weight: Scalar | float = 0.0
+    """The product w of these two adds ½ Σ w·(xH)². The `coupling_bound` covers it."""
+
+    def sample_weights(self) -> Float[Array, "row sample"] | float:
+        return 0.0 if self.sample_shares is None else self.share_weight * self.sample_shares
 
     def curvature(self, rows: Rows) -> Rows:
+        """The gradient of all but the linear term and the constraint's."""
+        if self.sample_shares is None:
+            return self.unsampled_curvature(rows)
+        weighted = self.sample_weights() * product(rows, self.samples)
+        return self.unsampled_curvature(rows) + product(weighted, self.samples.T)
+
+    def unsampled_curvature(self, rows: Rows) -> Rows:
         """Qx and the couplings."""
         return sum((term(rows) for term in self.couplings), start=product(rows, self.normal))
 

@@ -14,6 +14,9 @@ from jmr.odf.solvers.cone_quadratic import ConeQuadratic, Rows, Stopping
 
 # Violations are the stiffest part of the error, so they settle in a few steps.
 _STEPS_PER_UPDATE = 5
+_OLDEST_MOMENTUM = 10
+"""Each update moves the minimum. Momentum that remembers many of them swings ever wider, the more
+so the more alike the tissues' responses are."""
 _AUGMENTATION = 3.0
 
 
@@ -29,16 +32,20 @@ class DescentStep(eqx.Module):
 
     def __call__(self, rows: Rows) -> Rows:
         problem = self.problem
-        push = product(self.violations(rows), problem.negativity_weight * problem.samples.T)
-        return product(problem.target - problem.curvature(rows) - push, self.inverse_bound)
+        samples = product(rows, problem.samples)
+        forces = problem.negativity_weight * jnp.minimum(samples + self.shifts, 0)
+        push = product(forces + problem.sample_weights() * samples, problem.samples.T)
+        return product(
+            problem.target - problem.unsampled_curvature(rows) - push, self.inverse_bound
+        )
 
 
 @jax.jit
 def multiplier_step(descent: DescentStep, state: tuple) -> tuple:
     """The state is that of `accelerated_step`, the scaled multipliers and the number of steps."""
-    *momentum, shifts, steps = state
+    current, previous, age, shifts, steps = state
     shifted = DescentStep(descent.problem, descent.inverse_bound, shifts)
-    momentum = accelerated_step(shifted, tuple(momentum))
+    momentum = accelerated_step(shifted, (current, previous, jnp.minimum(age, _OLDEST_MOMENTUM)))
     due = (steps + 1) % _STEPS_PER_UPDATE == 0
     shifts = jax.lax.cond(due, lambda: shifted.violations(momentum[0]), lambda: shifts)
     return *momentum, shifts, steps + 1

@@ -14,9 +14,9 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-_BLUR_VOXELS = 2.0
+_BLUR_VOXELS = 2.8
 _ADAM_RATE = 0.1
-_STRIDES = np.array([2.0, 2.0, 0.05], np.float32)
+_STRIDES = np.array([3.0, 3.0, 0.015], np.float32)
 """Of Γ₁, Γ₂ and L. With like strides, diffusion would explain the data before a flow is found."""
 _SHORTEST_EPOCH = 40  # steps
 _LEAST_GAIN = 0.02  # of the loss, in an epoch
