@@ -123,7 +123,7 @@ JITTED = type(jax.jit(abs))
                 "_many_phase_graphs",
             },
         ),
-        (odf_fits, {"_steps"}),
+        (odf_fits, {"_steps", "_unfused_steps", "_shares"}),
         (
             pulse_fits,
             {

@@ -141,10 +141,11 @@ def _by_inversion(
     progress: Progress,
 ) -> OdfFit:
     nodal, harmonics = settings.basis == "linear", len(orders(settings.lmax))
+    is_guided = bool(settings.chosen_guide_weight) and not settings.exactly_constrained
     fibres = (
         linear_basis(settings.subdivisions, settings.lmax)
         if nodal
-        else harmonic_basis(settings.lmax)
+        else harmonic_basis(settings.lmax, sparse_samples=is_guided)
     )
     basis = with_isotropic_tissues(fibres, len(model.tissue_responses))
     uniform = model.matrix[:, 0]

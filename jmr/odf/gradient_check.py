@@ -16,15 +16,17 @@ _SHARPEST_TURN_COSINE = np.cos(np.deg2rad(40))
 _FIBROUS = 0.5  # of the anisotropy that a twentieth of the voxels exceed
 _FEWEST_VOXELS = 200
 _THINNEST_VOXELS = 6
+_LEAST_STEPS = 0.3  # added to each, so that tracks which get nowhere decide nothing
 _CLEAR_GAIN = 1.15
 _CHANCE_GAIN = 4.0  # over the root of the voxels; in a few bundles a wrong table may win by luck
 
 
-def reach_by_axes(scan: Scan) -> tuple[dict[str, float], int]:
-    """How far crude tracks run for each order and sense of FSL's bvec axes; and in how many voxels.
+def gains_by_axes(scan: Scan) -> tuple[dict[str, float], int]:
+    """How much further crude tracks run for each other order and sense of FSL's bvec axes.
 
-    That is their steps for each time that one turns sharply or leaves the anisotropic voxels. To
-    leave the mask is no fault.
+    That is the lesser of two ratios: of their steps, and of their steps for each time that one
+    turns sharply or leaves the anisotropic voxels. The shape of the mask can mislead either, but
+    seldom both. Also returns the number of anisotropic voxels.
     """
     steps = scan.affine[:3, :3]
     sizes = np.linalg.norm(steps, axis=0) * [-1 if np.linalg.det(steps) > 0 else 1, 1, 1]
@@ -44,16 +46,19 @@ def reach_by_axes(scan: Scan) -> tuple[dict[str, float], int]:
     is_wide = np.ptp(positions, axis=0) >= _THINNEST_VOXELS
     lengths = is_wide * _STEP_VOXELS * np.abs(sizes).min() / sizes
     strides = np.array(list(turns.values())) * lengths[:, None]
-    reaches = _steps_per_break(fibres, np.pad(scan.mask, 1), seeds, strides)
-    return dict(zip(turns, reaches.tolist(), strict=True)), len(positions)
+    steps, breaks = _follow(fibres, np.pad(scan.mask, 1), seeds, strides)
+    reaches = np.stack([steps / len(seeds) + _LEAST_STEPS, steps / (breaks + 1) + _LEAST_STEPS])
+    gains = (reaches / reaches[:, :1]).min(axis=0)  # the first table is the given one
+    return dict(list(zip(turns, gains.tolist(), strict=True))[1:]), len(positions)
 
 
-def _steps_per_break(
+def _follow(
     fibres: Float[np.ndarray, "x y z 3"],
     mask: Bool[np.ndarray, "x y z"],
     seeds: np.ndarray,
     strides: Float[np.ndarray, "table 3 3"],
-) -> Float[np.ndarray, " table"]:
+) -> tuple[Float[np.ndarray, " table"], Float[np.ndarray, " table"]]:
+    """The steps of all tracks together, and the number that end within the mask."""
     heading = np.vstack([fibres[tuple(seeds.T)], -fibres[tuple(seeds.T)]])[None]
     position, alive = np.vstack([seeds, seeds]), np.ones(1, bool)
     steps, breaks = np.zeros((2, len(strides)))
@@ -71,22 +76,21 @@ def _steps_per_break(
         ) / _STEP_VOXELS
         breaks += (alive & ~goes_on).sum(axis=1)
         heading, alive = found * np.sign(cosine)[..., None], alive & goes_on
-    return steps / (breaks + 1)
+    return steps, breaks
 
 
 def axis_checks(scan: Scan) -> tuple[Check, ...]:
     """None for a scan that is too small or too even to tell."""
     if len(scan.signals) < _FEWEST_VOXELS or not np.ptp(scan.signals[:, scan.weighted]):
         return ()
-    reach, voxels = reach_by_axes(scan)
-    clear_gain = _CLEAR_GAIN + _CHANCE_GAIN / np.sqrt(voxels)
-    given, best = reach.pop("x, y, z"), max(reach, key=lambda name: reach[name])
+    gains, voxels = gains_by_axes(scan)
+    best = max(gains, key=lambda name: gains[name])
     check = Check.of(
         "gradient_axes",
-        reach[best] <= clear_gain * given + 0.3,
-        reach[best] / max(given, 1e-3),
-        f"Test tracks run {given:.1f} steps, and at most {reach[best]:.1f} with the gradients' "
-        "axes flipped or swapped.",
+        gains[best] <= _CLEAR_GAIN + _CHANCE_GAIN / np.sqrt(voxels),
+        gains[best],
+        f"With the gradients' axes flipped or swapped, test tracks run at most {gains[best]:.2f} "
+        "times as far.",
         f"The fibres would be clearly more coherent with the axes (x, y, z), as in a bvec file, "
         f"changed to ({best}). Check the gradient table.",
     )

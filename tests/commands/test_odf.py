@@ -131,3 +131,24 @@ def test_a_table_of_another_length_or_with_no_weighting_is_refused(refusal, scan
     assert "has 31 volumes" in refusal(*scan, "--bval", tmp_path / "short.bval")
     (tmp_path / "zero.bval").write_text("0 " * 31)
     assert "no diffusion-weighted volume" in refusal(*scan, "--bval", tmp_path / "zero.bval")
+
+
+def test_a_measured_multi_tissue_fit_converges_and_its_table_is_not_doubted(run, scans, tmp_path):
+    folder = scans / "odf/mdt_b6k"
+    for name in ("dwi", "mask"):
+        nib.load(folder / f"{name}.nii.gz").slicer[40:88, 26:74, :1].to_filename(
+            tmp_path / f"{name}.nii"
+        )
+    table = ("--bval", folder / "dwi.bval", "--bvec", folder / "dwi.bvec", "--drop-volumes", "0:2")
+    weights = ("--horizontal-weight", 0.03, "--isotropic-weight", 0.005)
+    result = run(
+        "odf",
+        tmp_path / "dwi.nii",
+        "--mask",
+        tmp_path / "mask.nii",
+        *table,
+        *weights,
+        "--model",
+        "msmt",
+    )
+    assert result.record["verdict"] == "good"

@@ -39,6 +39,17 @@ def test_the_spatial_penalties_recover_the_fibres_far_better_than_none():
     assert mean_error_deg(fitted(penalty="hor+grad")) < 0.6 * alone
 
 
+def test_the_guide_suppresses_peaks_that_no_neighbour_shares():
+    def peaks(fit):
+        return np.count_nonzero(odf.find_peaks(fit.fod, relative_threshold=0.15).any(axis=-1))
+
+    common = {"horizontal_weight": 0.01, "isotropic_weight": 0.01}
+    true = np.count_nonzero(PHANTOM.fibres.any(axis=-1))
+    assert abs(peaks(fitted(**common)) - true) < 0.6 * (
+        peaks(fitted(guide_weight=0.0, **common)) - true
+    )
+
+
 def test_more_noise_gets_more_smoothing():
     quiet = fitted(odf.fibre_phantom(seed=11, snr=60))
     assert quiet.weights["horizontal"] < 0.3 * default_fit().weights["horizontal"]

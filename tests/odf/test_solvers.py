@@ -17,6 +17,7 @@ from jmr.odf.deconvolution.objective import (
 )
 from jmr.odf.models.convolution import order_two_weight
 from jmr.odf.solvers.cone_quadratic import Stopping
+from jmr.odf.solvers.multipliers import DescentStep
 from jmr.odf.sphere.bases import harmonic_basis, linear_basis
 
 PHANTOM = odf.fibre_phantom(size=8, seed=1)
@@ -111,3 +112,25 @@ def test_weights_that_vary_in_space_give_each_voxel_the_fit_with_its_own():
         weights = Weights(l2=own * ALONE.l2, angular=own * ALONE.angular)
         uniform = deconvolve(task_in(harmonic_basis(4)), weights, stopping).value
         np.testing.assert_allclose(mixed[factor == own], uniform[factor == own], atol=2e-4)
+
+
+def test_a_step_in_blocks_of_rows_is_the_whole_step():
+    random, basis = np.random.default_rng(0), harmonic_basis(4)
+    mask = random.random((12, 12, 8)) < 0.8
+    task = Deconvolution(
+        data=random.random((mask.sum(), 20)),
+        matrix=random.random((20, 15)),
+        unit=1.0,
+        amplitude=1.0,
+        basis=basis,
+        mask=mask,
+        affine=np.eye(4),
+        factors={name: 1 + random.random(mask.sum()) for name in ("l2", "spatial")},
+        guide=random.integers(0, 2**16, (mask.sum(), basis.samples.shape[1]), np.uint16),
+    )
+    problem = objective(task, Weights(l2=0.1, horizontal=0.2, isotropic=0.1, guide=0.5))
+    rows = jnp.asarray(random.standard_normal(problem.target.shape), jnp.float32)
+    push = problem.negativity_weight * jnp.minimum(rows @ problem.samples, 0) @ problem.samples.T
+    step = dataclasses.replace(DescentStep.of(problem), block_rows=256)
+    expected = (problem.target - problem.curvature(rows) - push) @ step.inverse_bound
+    np.testing.assert_allclose(jax.jit(DescentStep.__call__)(step, rows), expected, atol=1e-4)

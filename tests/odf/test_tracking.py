@@ -72,3 +72,12 @@ def test_an_image_that_is_no_odf_is_refused():
         odf.track_fibres(np.ones((4, 4, 4, 9)), AFFINE, np.zeros((1, 3)))
     with pytest.raises(InputError, match="no ODF"):
         odf.track_fibres(np.ones((5, 5, 5, 15)), AFFINE, np.zeros((1, 3)))
+
+
+def test_a_mouse_gets_the_tracks_that_a_human_does():
+    fod, seeds = fod_of(odf.fibre_phantom(layout="circle").fibres), np.array([[27, 15.5, 1]])
+    human, mouse = (
+        odf.track_fibres(fod, np.diag([size_mm] * 3 + [1]), size_mm * seeds)[0]
+        for size_mm in (2, 0.1)
+    )
+    assert len(mouse) == len(human) == 251

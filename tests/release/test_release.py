@@ -77,6 +77,8 @@ def test_stored_settings_repeat_the_computation_and_every_file_and_field(run, na
     old = record_of(name)
     # The release chose arteries by a rule that took veins, so its own input is given.
     given = ["--aif", RELEASE / name / "aif.tsv"] * ("aif.tsv" in old["files"])
+    # Likewise its response, which a few wild voxels could spoil.
+    given += ["--response", RELEASE / name / "response.txt"] * ("response.txt" in old["files"])
     result = run(old["command"], "--config", RELEASE / name / "settings.toml", *given)
     assert set(old["files"]) <= set(result.record["files"])
     assert set(old) <= set(result.record)

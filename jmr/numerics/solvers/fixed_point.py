@@ -1,6 +1,5 @@
 """Repeating a solver's step until its estimate settles."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -17,6 +16,7 @@ from jmr.numerics.operators.adjoints import inner
 from jmr.numerics.solution import Solution, Status
 
 _STEPS_PER_CHECK = 10
+_MOST_STEPS = 40  # in one call, for a single block; each call sets up its work arrays anew
 
 Step = Callable[[PyTree, tuple], tuple]
 """From an operator and a state, whose first entry is the estimate, to the next state."""
@@ -38,15 +38,21 @@ def iterate(
     the result does not depend on how the problem was cut. A single block is spread over the
     devices.
     """
-    if len(blocks) == 1:
+    alone = len(blocks) == 1
+    if alone:
         blocks = [spread(blocks[0], *blocks[0][1][0].shape[:1])]
     operators, states = zip(*blocks, strict=True)
     history: list[float] = []
 
     def advance(block: tuple[PyTree, tuple]) -> tuple[tuple, np.ndarray]:
-        count = min(_STEPS_PER_CHECK, max_iterations - len(history))
-        state, squares = _steps(step, *block, count)
-        return state, gathered(squares).astype(np.float64)[:count]
+        left = max_iterations - len(history)
+        if alone:
+            state, squares, done = _steps_alone(
+                step, *block, min(_MOST_STEPS, left), tolerance, watched
+            )
+        else:
+            state, squares, done = _steps(step, *block, min(_STEPS_PER_CHECK, left), 0.0, watched)
+        return state, gathered(squares).astype(np.float64)[: int(gathered(done))]
 
     status = Status.ITERATION_LIMIT
     while len(history) < max_iterations and status is not Status.CONVERGED:
@@ -70,14 +76,41 @@ def _settled(changes: list[float], tolerance: float) -> bool:
     return max(changes) < tolerance and not growing
 
 
-@functools.partial(jax.jit, static_argnums=0, donate_argnums=2)
-def _steps(step: Step, operator: PyTree, state: tuple, count: Any) -> tuple[tuple, Array]:
-    def advance(index: Array, carry: tuple) -> tuple:
-        state, squares = carry
+def _take_steps(
+    step: Step, operator: PyTree, state: tuple, count: Any, tolerance: Any, watched: Any
+) -> tuple[tuple, Array, Array]:
+    """`count` steps, or fewer once `watched` in a row are small. Also their norms and number."""
+
+    def advance(carry: tuple) -> tuple:
+        state, squares, index, small = carry
         following = step(operator, state)
         change = following[0] - state[0]
         norms = jnp.stack([inner(change, change), inner(following[0], following[0])])
-        return following, squares.at[index].set(norms)
+        small = jnp.where(norms[0] < tolerance**2 * norms[1], small + 1, 0)
+        return following, squares.at[index].set(norms), index + 1, small
 
-    squares = jnp.zeros((_STEPS_PER_CHECK, 2), state[0].dtype)
-    return jax.lax.fori_loop(0, count, advance, (state, squares))
+    def goes_on(carry: tuple) -> Array:
+        index, small = carry[2:]
+        return (index < count) & ((index < _STEPS_PER_CHECK) | (small < watched))
+
+    squares, none = jnp.zeros((_MOST_STEPS, 2), state[0].dtype), jnp.zeros((), int)
+    return jax.lax.while_loop(goes_on, advance, (state, squares, none, none))[:3]
+
+
+_steps = jax.jit(_take_steps, static_argnums=0, donate_argnums=2)
+# On a CPU, XLA's library fusions are a third slower than its own code for tall, narrow products.
+_unfused_steps = jax.jit(
+    _take_steps,
+    static_argnums=0,
+    donate_argnums=2,
+    compiler_options={"xla_cpu_experimental_ynn_fusion_type": ""},
+)
+
+
+def _steps_alone(*arguments: Any) -> tuple[tuple, Array, Array]:
+    try:
+        return _unfused_steps(*arguments)
+    except jax.errors.JaxRuntimeError as error:
+        if "option" not in str(error):  # another version of XLA may not know it
+            raise
+        return _steps(*arguments)

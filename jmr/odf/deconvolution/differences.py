@@ -5,7 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jmr.numerics.compute.row_blocks import WHOLE, RowBlock
+
 Field = Float[Array, "voxel channel"]
+Rows = Float[Array, "row _"]
 
 
 class Neighbours(eqx.Module):
@@ -34,10 +37,10 @@ class Neighbours(eqx.Module):
 
         return Neighbours(table(1), table(-1))
 
-    def sides(self, field: Field, axis: int) -> tuple[Field, Field]:
-        """The field one voxel ahead, and one behind."""
+    def sides(self, field: Field, axis: int, block: RowBlock = WHOLE) -> tuple[Rows, Rows]:
+        """The field one voxel ahead of a block's voxels, and one behind."""
         ahead, behind = (
-            field.at[table[axis]].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            field.at[block(table[axis])].get(mode="promise_in_bounds", wrap_negative_indices=False)
             for table in (self.ahead, self.behind)
         )
         return ahead, behind
@@ -47,11 +50,11 @@ class Neighbours(eqx.Module):
         ahead, behind = self.sides(field, axis)
         return (ahead - behind) / 2
 
-    def central_transpose(self, field: Field, axis: int) -> Field:
-        own = jnp.arange(len(field))
+    def central_transpose(self, field: Field, axis: int, block: RowBlock = WHOLE) -> Rows:
+        own, sides = block(jnp.arange(len(field))), self.sides(field, axis, block)
         ahead, behind = (
-            side * jnp.where(table[axis] == own, -0.5, 0.5)[:, None].astype(field.dtype)
-            for side, table in zip(self.sides(field, axis), (self.ahead, self.behind), strict=True)
+            side * jnp.where(block(table[axis]) == own, -0.5, 0.5)[:, None].astype(field.dtype)
+            for side, table in zip(sides, (self.ahead, self.behind), strict=True)
         )
         return behind - ahead
 
@@ -61,11 +64,12 @@ class Neighbours(eqx.Module):
         return (ahead + behind) / 2 - field
 
     def weighted_laplacian(
-        self, field: Field, weights: Float[Array, "voxel 1"], axis: int
-    ) -> Field:
+        self, field: Field, weights: Float[Array, "voxel 1"], axis: int, block: RowBlock = WHOLE
+    ) -> Rows:
         """Half the gradient of Σ weight·(forward² + backward²)/2."""
+        sides, their_weights = (self.sides(values, axis, block) for values in (field, weights))
         ahead, behind = (
-            (weights + weight) / 2 * (field - side)
-            for side, weight in zip(self.sides(field, axis), self.sides(weights, axis), strict=True)
+            (block(weights) + weight) / 2 * (block(field) - side)
+            for side, weight in zip(sides, their_weights, strict=True)
         )
         return ahead + behind

@@ -7,14 +7,14 @@ lobes that noise raises in single voxels, and leaves those that the neighbours s
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, UInt8
+from jaxtyping import Array, Bool, Float, UInt16
 
 from jmr.numerics.compute.batching import bucket, map_blocks, pad_to
 from jmr.numerics.compute.precision import product, single
 from jmr.odf.deconvolution.differences import Neighbours
 from jmr.odf.sphere.bases import Basis
 
-FULL_SHARE = 255
+FULL_SHARE = 2**16 - 1
 _BLUR_VARIANCE = 0.6  # in squared voxels
 _BLUR_STEPS = 3
 _STEEPNESS = 2.4
@@ -34,10 +34,10 @@ def blurred(
 
 def penalised_shares(
     guide: Float[np.ndarray, "voxel function"], basis: Basis
-) -> UInt8[np.ndarray, "voxel sample"]:
+) -> UInt16[np.ndarray, "voxel sample"]:
     """The share of the guide's weight that each of the basis's samples pays, up to `FULL_SHARE`.
 
-    Bytes, because there are several times as many samples as there are coefficients.
+    Two bytes each, because there are several times as many samples as there are coefficients.
     """
     # Each sample is an amplitude times the root of its area, which those of a constant ODF cancel.
     constant = np.linalg.solve(basis.gram, basis.to_harmonics[:, 0]) @ basis.samples
@@ -59,5 +59,5 @@ def _diffused(odf: Array, neighbours: Neighbours, rates: Float[Array, "3"]) -> A
 def _shares(guide: Array, amplitudes: Array, mean: Array) -> Array:
     relative = jnp.maximum(product(guide, amplitudes), 0) / jnp.maximum(product(guide, mean), 1e-30)
     return jnp.round(FULL_SHARE / (1 + (relative / _FAINT_AMPLITUDE) ** _STEEPNESS)).astype(
-        jnp.uint8
+        jnp.uint16
     )

@@ -5,14 +5,17 @@ differences: central ones alone cannot see a checkerboard. Differences that woul
 are zero, and lengths are in mean voxel sizes.
 """
 
-import equinox as eqx
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jmr.numerics.compute.precision import product, single
+from jmr.numerics.compute.row_blocks import WHOLE, RowBlock
 from jmr.odf.deconvolution.differences import Neighbours
+from jmr.odf.solvers.cone_quadratic import Coupling
 from jmr.odf.sphere.bases import Basis
 
 _LARGEST_GAIN = 4.5  # of (1 − cos k)² + 3·sin² k
@@ -36,7 +39,7 @@ def spatial_moments(
     return np.einsum("ik,jl,klab->ijab", gradient, gradient, moments, optimize=True)
 
 
-class QuadraticPenalty(eqx.Module):
+class QuadraticPenalty(Coupling):
     """∫ w·(β(u·∇ψ)² + τ|∇ψ|²). Calling it gives half its gradient, which is linear in ψ."""
 
     neighbours: Neighbours
@@ -55,19 +58,28 @@ class QuadraticPenalty(eqx.Module):
         return penalty, _LARGEST_GAIN * weights.max() * np.trace(moments)
 
     def __call__(self, odf: Odfs) -> Odfs:
+        return self.in_blocks(odf)(WHOLE)
+
+    def in_blocks(self, odf: Odfs) -> Callable[[RowBlock], Array]:
         near = self.neighbours
         # Fused, each central difference would be gathered anew by all four of its readers.
         central = jax.lax.optimization_barrier(
             [self.weights * near.central(odf, axis) for axis in range(3)]
         )
-        parts = [near.weighted_laplacian(odf, self.weights, axis) for axis in range(3)] + [
-            near.central_transpose(central[i], j) + near.central_transpose(central[j], i)
-            for i, j in _PAIRS
-        ]
-        return jnp.asarray(sum(map(product, parts, self.moments)))
+
+        def within(block: RowBlock) -> Array:
+            parts = [near.weighted_laplacian(odf, self.weights, axis, block) for axis in range(3)]
+            parts += [
+                near.central_transpose(central[i], j, block)
+                + near.central_transpose(central[j], i, block)
+                for i, j in _PAIRS
+            ]
+            return jnp.asarray(sum(map(product, parts, self.moments)))
+
+        return within
 
 
-class EdgePreservingPenalty(eqx.Module):
+class EdgePreservingPenalty(Coupling):
     """∫ w·Φ(β(u·∇ψ)² + τ|∇ψ|²), with Φ(q) = 2δ²(√(1 + q/δ²) − 1).
 
     It grows only linearly with a jump, so a bundle may end. The integral is a sum over the basis's

@@ -4,10 +4,9 @@ import dataclasses
 import math
 from dataclasses import dataclass, field
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, UInt8
+from jaxtyping import Array, Bool, Float, UInt16
 
 from jmr.numerics import Solution
 from jmr.numerics.compute.batching import bucket, pad_to
@@ -23,7 +22,7 @@ from jmr.odf.deconvolution.horizontal import (
     spatial_moments,
 )
 from jmr.odf.solvers.admm import admm
-from jmr.odf.solvers.cone_quadratic import ConeQuadratic, Stopping
+from jmr.odf.solvers.cone_quadratic import ConeQuadratic, Coupling, Stopping
 from jmr.odf.solvers.duality_gaps import convexity, moreau_yosida_gap, orthant_gap
 from jmr.odf.solvers.multipliers import accelerated_minimum
 from jmr.odf.solvers.semismooth_newton import active_set_newton, moreau_yosida_newton
@@ -53,7 +52,7 @@ class Weights:
 
 
 _GUIDE_WEIGHTS = Weights(l2=1e-3)
-_GUIDE_STOPPING = Stopping(tolerance=1e-2)  # a guide is blurred anyway
+_GUIDE_STOPPING = Stopping(tolerance=1e-2, max_iterations=10)  # a guide is blurred anyway
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,7 +70,7 @@ class Deconvolution:
     affine: np.ndarray
     factors: dict[str, Float[np.ndarray, " voxel"]] = field(default_factory=dict)
     """By which the `l2`, `spatial` or `angular` weights vary from voxel to voxel."""
-    guide: UInt8[np.ndarray, "voxel sample"] | None = None
+    guide: UInt16[np.ndarray, "voxel sample"] | None = None
     """The `penalised_shares`. Without them the guide's weight has no effect."""
 
     def within(self, chosen: Bool[np.ndarray, " voxel"]) -> "Deconvolution":
@@ -81,7 +80,7 @@ class Deconvolution:
         return dataclasses.replace(self, data=self.data[chosen], mask=mask, factors=factors)
 
 
-class _LocalPenalty(eqx.Module):
+class _LocalPenalty(Coupling):
     """What some voxels have of a quadratic penalty beyond the least weight."""
 
     excess: Float[Array, "voxel 1"]
@@ -180,7 +179,7 @@ def guided(task: Deconvolution) -> tuple[Deconvolution, Float[np.ndarray, "voxel
     odf = blurred(alone, task.mask, task.affine)
     shares = penalised_shares(odf, task.basis)
     if "spatial" in task.factors:  # a voxel that is free of its neighbours is free of this too
-        shares = (shares * np.minimum(task.factors["spatial"], 1)[:, None]).astype(np.uint8)
+        shares = (shares * np.minimum(task.factors["spatial"], 1)[:, None]).astype(np.uint16)
     return dataclasses.replace(task, guide=shares), odf
 
 

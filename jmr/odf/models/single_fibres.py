@@ -88,7 +88,7 @@ def _peaks(scan: Scan, voxels: np.ndarray, response: np.ndarray) -> Float[np.nda
         matrix=matrix,
         unit=order_two_weight(matrix),
         amplitude=1.0,
-        basis=harmonic_basis(LMAX),
+        basis=harmonic_basis(LMAX, sparse_samples=True),
         mask=np.ones((len(voxels), 1, 1), bool),
         affine=np.eye(4),
     )

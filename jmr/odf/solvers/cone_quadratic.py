@@ -1,13 +1,15 @@
 """Many small quadratic problems that share their matrices, may be coupled, and keep to a cone."""
 
+import abc
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, Scalar, UInt8
+from jaxtyping import Array, Float, Scalar, UInt16
 
 from jmr.numerics.compute.precision import product
+from jmr.numerics.compute.row_blocks import WHOLE, RowBlock
 
 Rows = Float[Array, "row unknown"]
 
@@ -19,6 +21,18 @@ class Stopping:
     tolerance: float
     max_iterations: int = 500
     on_step: Callable[[int], None] = lambda done: None
+
+
+class Coupling(eqx.Module):
+    """A convex term that is not the same in every row. Calling it gives its gradient."""
+
+    @abc.abstractmethod
+    def __call__(self, odf: Rows) -> Rows: ...
+
+    def in_blocks(self, odf: Rows) -> Callable[[RowBlock], Array]:
+        """A function that gives the gradient in one block of the rows."""
+        gradient = self(odf)
+        return lambda block: block(gradient)
 
 
 class ConeQuadratic(eqx.Module):
@@ -35,27 +49,22 @@ class ConeQuadratic(eqx.Module):
     """H"""
     negativity_weight: Scalar
     """σ"""
-    couplings: tuple[Callable[[Array], Array], ...]
-    """The gradients of the further terms."""
+    couplings: tuple[Coupling, ...]
     coupling_bound: Float[Array, "unknown unknown"]
     """Applied in each row, it is at least as large as their Hessian."""
-    sample_shares: UInt8[Array, "row sample"] | None = None
+    sample_shares: UInt16[Array, "row sample"] | None = None
     share_weight: Scalar | float = 0.0
     """The product w of these two adds ½ Σ w·(xH)². The `coupling_bound` covers it."""
 
-    def sample_weights(self) -> Float[Array, "row sample"] | float:
-        return 0.0 if self.sample_shares is None else self.share_weight * self.sample_shares
+    def sample_weights(self, block: RowBlock = WHOLE) -> Array | float:
+        return 0.0 if self.sample_shares is None else self.share_weight * block(self.sample_shares)
 
     def curvature(self, rows: Rows) -> Rows:
         """The gradient of all but the linear term and the constraint's."""
+        total = sum((term(rows) for term in self.couplings), start=product(rows, self.normal))
         if self.sample_shares is None:
-            return self.unsampled_curvature(rows)
-        weighted = self.sample_weights() * product(rows, self.samples)
-        return self.unsampled_curvature(rows) + product(weighted, self.samples.T)
-
-    def unsampled_curvature(self, rows: Rows) -> Rows:
-        """Qx and the couplings."""
-        return sum((term(rows) for term in self.couplings), start=product(rows, self.normal))
+            return total
+        return total + product(self.sample_weights() * product(rows, self.samples), self.samples.T)
 
     def shared_inverse(self, sample_weight: float, coupling_weight: float = 1.0) -> np.ndarray:
         """(Q + weight·HHᵀ + weight·bound)⁻¹. One for all rows keeps every step a matrix product."""

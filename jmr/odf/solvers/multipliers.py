@@ -1,5 +1,7 @@
 """Nesterov's method for a `ConeQuadratic`; an exact constraint is kept by multipliers."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jmr.numerics.compute.precision import product, single
+from jmr.numerics.compute.row_blocks import WHOLE, RowBlock, block_rows, by_blocks
 from jmr.numerics.solution import Solution
 from jmr.numerics.solvers.fixed_point import iterate
 from jmr.numerics.solvers.nesterov import accelerated_descent, accelerated_step
@@ -25,41 +28,55 @@ class DescentStep(eqx.Module):
 
     problem: ConeQuadratic
     inverse_bound: Float[Array, "unknown unknown"]
-    shifts: Float[Array, "row sample"] | float = 0.0
+    shifts: Float[Array, "row sample"] | None = None
+    block_rows: int | None = eqx.field(static=True, default=None)
 
-    def violations(self, rows: Rows) -> Float[Array, "row sample"]:
-        return jnp.minimum(product(rows, self.problem.samples) + self.shifts, 0)
+    @staticmethod
+    def of(problem: ConeQuadratic) -> "DescentStep":
+        inverse = problem.shared_inverse(float(problem.negativity_weight))
+        return DescentStep(problem, single(inverse), None, block_rows(len(problem.target)))
+
+    def violations(self, samples: Array, block: RowBlock = WHOLE) -> Array:
+        return jnp.minimum(samples if self.shifts is None else samples + block(self.shifts), 0)
 
     def __call__(self, rows: Rows) -> Rows:
         problem = self.problem
-        samples = product(rows, problem.samples)
-        forces = problem.negativity_weight * jnp.minimum(samples + self.shifts, 0)
-        push = product(forces + problem.sample_weights() * samples, problem.samples.T)
-        return product(
-            problem.target - problem.unsampled_curvature(rows) - push, self.inverse_bound
-        )
+        couplings = [term.in_blocks(rows) for term in problem.couplings]
+
+        def within(block: RowBlock) -> Array:
+            samples = product(block(rows), problem.samples)
+            forces = problem.negativity_weight * self.violations(samples, block)
+            forces += problem.sample_weights(block) * samples
+            gradient = product(block(rows), problem.normal) + product(forces, problem.samples.T)
+            gradient += sum(term(block) for term in couplings)
+            return product(block(problem.target) - gradient, self.inverse_bound)
+
+        return by_blocks(within, len(rows), self.block_rows)
 
 
 @jax.jit
 def multiplier_step(descent: DescentStep, state: tuple) -> tuple:
     """The state is that of `accelerated_step`, the scaled multipliers and the number of steps."""
     current, previous, age, shifts, steps = state
-    shifted = DescentStep(descent.problem, descent.inverse_bound, shifts)
+    shifted = dataclasses.replace(descent, shifts=shifts)
     momentum = accelerated_step(shifted, (current, previous, jnp.minimum(age, _OLDEST_MOMENTUM)))
     due = (steps + 1) % _STEPS_PER_UPDATE == 0
-    shifts = jax.lax.cond(due, lambda: shifted.violations(momentum[0]), lambda: shifts)
+    shifts = jax.lax.cond(
+        due,
+        lambda: shifted.violations(product(momentum[0], descent.problem.samples)),
+        lambda: shifts,
+    )
     return *momentum, shifts, steps + 1
 
 
 def accelerated_minimum(
     problem: ConeQuadratic, start: np.ndarray, stopping: Stopping
 ) -> Solution[np.ndarray]:
-    if np.isfinite(weight := float(problem.negativity_weight)):
-        descent = DescentStep(problem, single(problem.shared_inverse(weight)))
-        fit = accelerated_descent(descent, single(start), **vars(stopping))
+    if np.isfinite(float(problem.negativity_weight)):
+        fit = accelerated_descent(DescentStep.of(problem), single(start), **vars(stopping))
         return Solution(value=np.asarray(fit.value), status=fit.status, history=fit.history)
     augmented = eqx.tree_at(lambda p: p.negativity_weight, problem, single(_AUGMENTATION))
-    descent = DescentStep(augmented, single(problem.shared_inverse(_AUGMENTATION)))
+    descent = DescentStep.of(augmented)
     shifts = np.zeros((len(start), problem.samples.shape[1]))
     state = tuple(jnp.array(part, jnp.float32) for part in (start, start, 0, shifts, 0))
     fit = iterate(multiplier_step, [(descent, state)], **vars(stopping))

@@ -39,8 +39,10 @@ class Basis:
 
 
 @functools.cache
-def harmonic_basis(lmax: int) -> Basis:
-    order, checked = orders(lmax), hemisphere(_CHECKED_SUBDIVISIONS)
+def harmonic_basis(lmax: int, *, sparse_samples: bool = False) -> Basis:
+    """`sparse_samples` are about three for each function, which suffices for a soft constraint."""
+    subdivisions = max(lmax // 2 + 1, 4) if sparse_samples else _CHECKED_SUBDIVISIONS
+    order, checked = orders(lmax), hemisphere(subdivisions)
     points, weights = quadrature(2 * lmax + 2)
     values = spherical_harmonics(points, lmax)
     return Basis(
