@@ -9,6 +9,12 @@ import jax
 import jaxtyping
 import pytest
 
+# Compiling takes most of the tests' time, and these halve that. XLA aborts on a flag that it does
+# not know, so they are given only to the version that is known to have them.
+if jax.__version__.startswith("0.10."):
+    os.environ.setdefault(
+        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+    )
 # While testing, the numerical code's annotations are checked on every call, shapes included.
 typechecked = beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))
 jaxtyping.install_import_hook(

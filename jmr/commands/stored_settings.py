@@ -49,21 +49,32 @@ def implied_options(command: Command, version: int, given: dict[str, Any]) -> di
 
     `given` holds the options that the config and the flags do name.
     """
+    changes = {2: _before_format_2, 3: _before_format_3}
     implied: dict[str, Any] = {}
-    if version > 1:
-        return implied
-    if command.name in ("myelin", "mrf", "odf") and "mask" not in given:
+    for since, before in changes.items():
+        if version < since:
+            implied |= before(command.name, given)
+    return implied
+
+
+def _before_format_2(command: str, given: dict[str, Any]) -> dict[str, Any]:
+    implied: dict[str, Any] = {}
+    if command in ("myelin", "mrf", "odf") and "mask" not in given:
         implied["auto_mask"] = "foreground"
-    if command.name == "myelin":
+    if command == "myelin":
         implied["method"] = "pooled"
-    if command.name == "pulse":
+    if command == "pulse":
         implied["method"] = "gated" if "physio" in given else "centred"
         if given.get("method", implied["method"]) == "gated":
             implied["speed_per"] = "segment"
-    if command.name == "odf" and given.get("model", "csd") in ("csd", "scaled-csd"):
-        implied["guide_weight"] = 0.0
-    if command.name == "track":
-        implied |= {"min_length_mm": 10.0, "max_length_mm": 250.0}
-    if command.name == "perfusion":
-        implied |= _PERFUSION_IN_FORMAT_1 | {"deconvolution": "circulant", "max_iterations": 300}
     return implied
+
+
+def _before_format_3(command: str, given: dict[str, Any]) -> dict[str, Any]:
+    if command == "odf" and given.get("model", "csd") in ("csd", "scaled-csd"):
+        return {"guide_weight": 0.0}
+    if command == "track":
+        return {"min_length_mm": 10.0, "max_length_mm": 250.0}
+    if command == "perfusion":
+        return _PERFUSION_IN_FORMAT_1 | {"deconvolution": "circulant", "max_iterations": 300}
+    return {}

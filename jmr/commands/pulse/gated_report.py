@@ -1,13 +1,14 @@
 """What the gated method adds to the result of jmr pulse."""
 
 import math
-from dataclasses import asdict, fields, replace
+from dataclasses import fields, replace
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from jmr import io, plot, pulse
 from jmr.commands.outcome import Outcome
+from jmr.io.files import format_tsv
 from jmr.plot.maps import paired_projection_figure
 from jmr.plot.report import Section
 
@@ -51,7 +52,7 @@ def with_gated(outcome: Outcome, fit: pulse.GatedFit, grid: io.Grid, skipped_s: 
             Section(
                 "Pulsation",
                 "Along each line of sight, the voxel that pulsates most, and its delay.",
-                pulsation_figure(fit, grid),
+                _pulsation_figure(fit, grid),
             ),
             Section("Heart rate", figure=_rate_figure(times_s, phase)),
             *outcome.sections,
@@ -60,7 +61,7 @@ def with_gated(outcome: Outcome, fit: pulse.GatedFit, grid: io.Grid, skipped_s: 
     )
 
 
-def pulsation_figure(fit: pulse.GatedFit, grid: io.Grid) -> Figure:
+def _pulsation_figure(fit: pulse.GatedFit, grid: io.Grid) -> Figure:
     significant = fit.delay_ms != 0
     delays_ms = fit.delay_ms[significant] if significant.any() else np.array([-1.0, 1.0])
     low_ms, high_ms = np.quantile(delays_ms, (0.02, 0.98)).tolist()
@@ -102,12 +103,11 @@ def _segment_sections(fit: pulse.GatedFit, grid: io.Grid) -> list[Section]:
 
 
 def _segments_tsv(segments: tuple[pulse.SegmentSpeed, ...]) -> str:
-    def cell(value: object) -> str:
-        return f"{value:.5g}".replace("nan", "n/a") if isinstance(value, float) else str(value)
+    def known(value: object) -> object:
+        return None if isinstance(value, float) and math.isnan(value) else value
 
-    header = [field.name for field in fields(pulse.SegmentSpeed)]
-    rows = [[cell(value) for value in asdict(segment).values()] for segment in segments]
-    return "".join("\t".join(row) + "\n" for row in (header, *rows))
+    names = [field.name for field in fields(pulse.SegmentSpeed)]
+    return format_tsv({name: [known(getattr(own, name)) for own in segments] for name in names})
 
 
 def gated_methods(fit: pulse.GatedFit, settings: pulse.PulseSettings, paper: str) -> str:

@@ -26,8 +26,8 @@ _WILD_RESIDUAL = 2.5  # times the candidates' median
 _NEGLIGIBLE_RESIDUAL = 0.1  # of a voxel's own anisotropy
 _STRENGTH_RANGE = (0.7, 1.4)
 """Of the strength that a fifth of the chosen voxels exceed, which a few odd ones cannot move."""
-_MOST_FLATNESS = 0.3
-"""Two equal fibres reach this when they cross at about 55°."""
+_WANTED_FLATNESS, _MOST_FLATNESS = 0.25, 0.3
+"""Two equal fibres reach the latter when they cross at about 55°."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,12 @@ def find_single_fibres(scan: Scan) -> SingleFibres:
             np.argsort(-np.sqrt(first) * (1 - second / first) ** 2)[:count], first
         )
         axes = peaks[:, 0] / first[:, None]
-    return SingleFibres(candidates[best], axes[best])
+    found = SingleFibres(candidates[best], axes[best])
+    # A small mask may hold fewer straight bundles than were asked for.
+    while len(best) >= 4 * _FEWEST and _flatness(scan, found) > _WANTED_FLATNESS:
+        best = best[: len(best) // 2]
+        found = SingleFibres(candidates[best], axes[best])
+    return found
 
 
 def _of_like_strength(ranked: np.ndarray, strength: np.ndarray) -> np.ndarray:
