@@ -38,7 +38,7 @@ def _scores(bench: Bench, head: perfusion.HeadPhantom, *flags: str) -> dict[str,
     scores |= {"core": late[tissues["core"]].mean(), "healthy": late[healthy].mean()}
     if not flags:
         scores["covered"] = (np.abs(mtt_s - head.mtt_s) <= 2 * read("MTTsd"))[healthy].mean()
-    return scores
+    return {name: float(value) for name, value in scores.items()}
 
 
 def _heads(bench: Bench, residue: Literal["exponential", "box"]) -> Iterator[Measurement]:
@@ -54,7 +54,7 @@ def _heads(bench: Bench, residue: Literal["exponential", "box"]) -> Iterator[Mea
         for rows in [[_scores(bench, head, *flags) for head in heads]]
     )
     what = f"bolus, {residue} residues"
-    on_time = np.count_nonzero(np.abs(ours["peak_s"]) <= heads[0].frame_time_s)
+    on_time = int(np.sum(np.abs(ours["peak_s"]) <= heads[0].frame_time_s))
     yield Measurement(f"{what}: inputs that peak within a frame", on_time, "of 10", at_least=9)
     for name in _TISSUES:
         errors = 100 * np.abs(ours[name] - 1)

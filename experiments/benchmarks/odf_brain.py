@@ -138,7 +138,9 @@ def _compare(bench: Bench, noisy: bool) -> Iterator[Measurement]:
         return Scores(*np.mean(rows, axis=0))
 
     def by_mrtrix(scans: Iterator[Dwi] | list[Dwi]) -> Scores:
-        return mean_score(mrtrix_csd(bench, own)[0] for own in scans)
+        """The first subset's response serves the others, since it takes most of the time."""
+        fits = (mrtrix_csd(bench, own, keep_response=n > 0) for n, own in enumerate(scans))
+        return mean_score(fod for fod, _ in fits)
 
     ours, same, whole = mean_score(map(jmr_fod, parts)), by_mrtrix(parts), by_mrtrix([scan])
     blurred = {

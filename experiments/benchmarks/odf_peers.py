@@ -64,15 +64,18 @@ def write_scan(folder: Path, series: np.ndarray, scan: Any) -> tuple[Path, Path,
     return paths
 
 
-def mrtrix_csd(bench: Bench, scan: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The FOD to order 8, and the response."""
+def mrtrix_csd(
+    bench: Bench, scan: Any, *, keep_response: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """The FOD to order 8, and the response, which may be kept from the call before."""
     dwi, table, mask = write_scan(bench.scratch, scan.series, scan)
     response, fod = bench.scratch / "response.txt", bench.scratch / "fod.nii"
     common, voxels = ("-grad", table, "-mask", mask, *MRTRIX_FLAGS), int(scan.mask.sum())
     # Its defaults count on a whole brain: they would take crossings for single fibres here.
     counts = ("-number", min(300, voxels // 7), "-iter_voxels", min(3000, voxels))
     scratch = ("-scratch", bench.scratch)
-    bench.process("dwi2response", "tournier", dwi, response, *counts, *scratch, *common)
+    if not keep_response:
+        bench.process("dwi2response", "tournier", dwi, response, *counts, *scratch, *common)
     bench.process("dwi2fod", "csd", dwi, response, fod, "-lmax", 8, *common)
     return io.read_image(fod).data, io.read_response(response)
 

@@ -25,7 +25,8 @@ def time_to_accuracy(bench: Bench) -> Iterator[Measurement]:
 
     for process in ("advection", "diffusion"):
         theirs, ours = (make(process, shape, frames, 100) for make in (as_in_the_paper, pure))
-        timed(theirs, method="piano", max_iterations=1), timed(ours, max_iterations=1)  # to compile
+        for truth, method in ((theirs, "piano"), (ours, "potential")):
+            timed(truth, method=method, max_iterations=10)  # to compile
         theirs_s, final = timed(theirs, method="piano", max_iterations=3 if bench.quick else None)
         for steps in (1, 2, 4, 8, 16, 32, 64, 128, 300):
             ours_s, error = timed(ours, max_iterations=steps)

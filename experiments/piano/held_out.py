@@ -1,6 +1,7 @@
 """How well a measured tracer's washout is predicted, in frames that the fit saw and in others."""
 
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -9,7 +10,12 @@ from jmr import io, perfusion, plot
 
 
 def compare(
-    *, seed: int, tracer: Path, tracer_mask: Path, model: str, max_iterations: int
+    *,
+    seed: int,
+    tracer: Path,
+    tracer_mask: Path,
+    model: Literal["exchange", "transport"],
+    max_iterations: int,
 ) -> Findings:
     """From the peak of the total concentration on, as in the command."""
     image = io.read_series(tracer)

@@ -21,6 +21,8 @@ def start(command: Command, inputs: list[str], flags: dict[str, Any], cohort: Co
     _, options = configure(command, inputs, flags)
     with progress_bar(options.quiet) as progress:
         tally = run_cohort(command, Path(inputs[0]), options, cohort, progress)
+    for doubt in tally.doubts:
+        print(f"jmr: warning: {doubt}", file=sys.stderr)
     for failure in tally.failures:
         print(f"jmr: error: {failure}", file=sys.stderr)
     if not options.quiet:

@@ -49,7 +49,12 @@ def _as_options(
         if isinstance(value, list):
             return tuple(map(located, value))
         if isinstance(value, str) and "\0" not in value:
-            return path.parent / Path(value).expanduser()
+            try:
+                return path.parent / Path(value).expanduser()
+            except RuntimeError:
+                raise InputError(
+                    f"The config {path} has the path '{value}', but there is no such user."
+                ) from None
         return value
 
     hints = typing.get_type_hints(command.options)

@@ -2,10 +2,14 @@
 
 from typing import Any
 
+import numpy as np
+
 from jmr.commands.masks import ChosenMask, mask_section
 from jmr.commands.outcome import Outcome
-from jmr.plot import convergence_figure
+from jmr.plot import Layer, convergence_figure, direction_colours
+from jmr.plot.maps import DIRECTION_KEY
 from jmr.plot.report import Section, render_report
+from jmr.plot.viewer import packed_maps
 
 _MOST_REGION_ROWS = 200
 
@@ -19,6 +23,7 @@ def report_page(
     """`record` is the run's run.json."""
     sections = [Section("Summary", facts=outcome.summary)] if outcome.summary else []
     sections += outcome.sections
+    sections += _slice_viewer(outcome)
     if regions:
         shown = {"From regions.tsv": regions[:_MOST_REGION_ROWS]}
         sections.append(Section("Regions", tables=shown))
@@ -53,3 +58,29 @@ def report_page(
         doubts=doubts,
         warnings=[note for note in record["warnings"] if note not in doubts],
     )
+
+
+def _slice_viewer(outcome: Outcome) -> list[Section]:
+    """Every map of one value or one colour for each voxel, and the main peaks' directions."""
+    maps = outcome.maps
+    if outcome.grid is None or not np.any(mask := maps.get("mask", False)):
+        return []
+    layers = [
+        Layer(values, name) for name, values in maps.items() if values.ndim == 3 and name != "mask"
+    ]
+    colours = {name: maps[name] for name in ("direction_rgb", "colour_FA") if name in maps}
+    if "peaks" in maps:
+        colours["main peak"] = direction_colours(maps["peaks"][..., :3])
+    layers += [
+        Layer(values, f"{name}: {DIRECTION_KEY}", (0, 1)) for name, values in colours.items()
+    ]
+    if not layers:
+        return []
+    text = "Choose a map, then move the sliders or click into a picture."
+    return [
+        Section(
+            "All slices",
+            text,
+            viewer=packed_maps(layers, np.asarray(mask) > 0, outcome.grid.affine),
+        )
+    ]

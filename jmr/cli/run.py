@@ -25,7 +25,7 @@ from jmr.commands.outcome import Outcome
 from jmr.commands.regions import region_rows
 from jmr.commands.run import Run
 from jmr.commands.stored_settings import format_settings
-from jmr.errors import FitError, JmrWarning
+from jmr.errors import FitError, JmrWarning, warn
 from jmr.io import write_image
 from jmr.io.files import format_tsv, recording_inputs, sha256
 from jmr.io.storage.results import published_path, result_folder, write_record
@@ -82,13 +82,16 @@ def run_command(
             outcome.files["regions.tsv"] = format_tsv(
                 {key: [row[key] for row in regions] for key in regions[0]}
             )
+        settings = format_settings(command, inputs, options)
+        if settings.encode(errors="replace").decode() != settings:
+            warn("A path is not in UTF-8, so settings.toml cannot hold it. Give it in a repeat.")
         fit, doubts = outcome.convergence, [c.message for c in outcome.checks if not c.passed]
         notes[:] = doubts + [note for note in notes if note not in doubts]
 
         run.progress("Writing the result", 0, 1)
         # Compression releases the GIL, so the report is drawn meanwhile.
         writing = stack.enter_context(ThreadPoolExecutor(1)).submit(_write_files, folder, outcome)
-        _write_text(folder / "settings.toml", format_settings(command, inputs, options))
+        _write_text(folder / "settings.toml", settings)
         record = {
             "command": command.name,
             "command_line": shlex.join(command_line),

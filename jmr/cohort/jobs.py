@@ -1,7 +1,6 @@
 """One scan of a cohort, on whichever machine gets it."""
 
 import contextlib
-import json
 import os
 import subprocess
 import sys
@@ -13,13 +12,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from jmr.cohort.scans import Scan, derivative_name
+from jmr.cohort.scans import Scan
+from jmr.cohort.tree import publish
 from jmr.errors import InputError
 from jmr.io.bids import companions
 from jmr.io.extras import optional_package
 from jmr.io.files import sha256
 from jmr.io.storage.locks import locked
-from jmr.io.storage.results import RECORD, link_or_copy, whole_record
+from jmr.io.storage.results import RECORD, whole_record
 
 _CONNECT_TIMEOUT_S = 20
 
@@ -32,10 +32,16 @@ class Job:
     """The text of the run's settings.toml."""
     tree: Path
     force: bool = False
+    first_names: bool = True
+    """Whether its files also get the first release's names, which two scans might share."""
+    pilot_of: str | None = None
+    """The protocol whose shared estimates this job makes. Such a job publishes nothing."""
 
     @property
     def result(self) -> Path:
-        return self.tree / "runs" / self.scan.name / self.command
+        if self.pilot_of is not None:
+            return self.tree / "shared" / self.pilot_of / self.command
+        return result_folder_of(self.scan, self.command, self.tree)
 
     def is_up_to_date(self) -> bool:
         """Whether the result is whole, and came from these settings and these bytes."""
@@ -61,13 +67,21 @@ class Job:
         return False
 
 
+def result_folder_of(scan: Scan, command: str, tree: Path) -> Path:
+    return tree / "runs" / scan.name / command
+
+
 def run_job(job: Job, started_ns: int) -> tuple[str, str]:
     """The job's status and, if it failed, why. Running it twice, even at once, fits once.
 
-    The fit is a process of its own, so that a crash or a lack of memory costs only this scan.
+    The fit is a process of its own, so that a crash or a lack of memory costs only this scan. If
+    it fails, the maps of an earlier run stay as they are.
     """
     job.result.parent.mkdir(parents=True, exist_ok=True)
-    with locked(job.result.parent, wait=True) as lock, tempfile.TemporaryDirectory() as scratch:
+    lock_file = job.result.with_name(".lock")
+    with locked(lock_file, wait=True) as lock, tempfile.TemporaryDirectory() as scratch:
+        if job.pilot_of is not None and whole_record(job.result):
+            return "up to date", ""  # the other subjects rest on it, so nothing renews it
         current = job.is_up_to_date()
         fresh = current and (job.result / RECORD).stat().st_mtime_ns > started_ns
         if not current or (job.force and not fresh):
@@ -80,34 +94,20 @@ def run_job(job: Job, started_ns: int) -> tuple[str, str]:
                 capture_output=True,
                 encoding="utf-8",
                 errors="replace",
+                # JAX would claim three quarters of a GPU, which other jobs may need too.
+                env={"XLA_PYTHON_CLIENT_PREALLOCATE": "false", **os.environ},
                 pass_fds=() if lock is None else (lock,),
             )
             if done.returncode:
                 last = (done.stderr.strip().splitlines() or [""])[-1].removeprefix("jmr: error: ")
-                _publish(job, [])
                 return (
                     "failed",
                     f"killed by signal {-done.returncode}" if done.returncode < 0 else last,
                 )
             fresh = True
-        _publish(job, (whole_record(job.result) or {})["files"])
+        if job.pilot_of is None:
+            publish(job.scan, job.command, job.result, job.tree, first_names=job.first_names)
     return "done" if fresh else "up to date", ""
-
-
-def _publish(job: Job, files: list[str]) -> None:
-    """Give the result's files their BIDS names, and withdraw those of an earlier one."""
-    names = {
-        derivative_name(job.scan, job.command, name): name
-        for name in files
-        if name != "settings.toml"
-    }
-    ledger, folder = job.result.with_suffix(".json"), job.tree / job.scan.folder
-    with contextlib.suppress(OSError, ValueError):
-        for name in set(json.loads(ledger.read_text())) - set(names):
-            (folder / Path(name).name).unlink(missing_ok=True)
-    ledger.write_text(json.dumps(sorted(names)))
-    for name, source in names.items():
-        link_or_copy(job.result / source, folder / name)
 
 
 def run_jobs(

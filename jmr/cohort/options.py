@@ -15,8 +15,16 @@ COMMANDS = ("myelin", "mrf", "odf", "pulse", "perfusion")
 class CohortOptions(Settings):
     participant_label: Annotated[tuple[str, ...], Parameter(consume_multiple=True)] = ()
     """Participants to run, with or without sub-. By default, all."""
+    filter: Annotated[tuple[str, ...], Parameter(consume_multiple=True)] = ()
+    """Entities that a scan must have, as in ses=1 acq=fast. A key may come again with another
+    value, and one with no value must be absent."""
     masks: Path | None = None
-    """A derivatives tree with a *_mask.nii.gz in the folder of each scan."""
+    """A derivatives tree with a brain's *_mask.nii.gz in the folder of each scan."""
+    segmentations: Path | None = None
+    """A derivatives tree with a *_dseg.nii.gz in the folder of each scan, for its --regions."""
+    own_estimates: bool = False
+    """Let each diffusion scan estimate its own response and weights. By default the scans of a
+    protocol share them, so that they can be compared."""
     scheduler: str | None = None
     """Address of a dask.distributed scheduler whose workers see the same files. By default, scans
     run on this machine."""

@@ -1,31 +1,39 @@
-"""A cohort from start to end: its jobs, its tree and its summary."""
+"""A cohort from start to end: its scans, what they share, and their jobs."""
 
-import json
+import collections
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import jmr
-from jmr.cohort.jobs import Job, connect, run_jobs
+from jmr.cohort import protocols
+from jmr.cohort.jobs import Job, connect, result_folder_of, run_jobs
 from jmr.cohort.options import CohortOptions
-from jmr.cohort.scans import Scan, find_related, find_scans
+from jmr.cohort.related import find_mask, find_recording, find_regions
+from jmr.cohort.scans import Scan, chosen_scans, find_scans
+from jmr.cohort.summary import Outcome, write_summary
+from jmr.cohort.tree import bids_path, open_tree
 from jmr.commands.declaration import Command, RunOptions
 from jmr.commands.stored_settings import format_settings
 from jmr.errors import InputError
-from jmr.io.files import format_tsv, require_file
-from jmr.io.storage.results import whole_record, write_atomically
-from jmr.plot.report import Section, render_report
+from jmr.io.files import require_file
+from jmr.io.storage.results import whole_record
 
-_DESCRIPTION = "dataset_description.json"
+_OF_ONE_SUBJECT = {
+    "mask": "Give a tree of masks with --masks",
+    "b1": "Leave it out",
+    "physio": "With --method gated, each scan finds its own recording",
+}
+_MOST_PILOTS = 3  # scans that are tried, if the first cannot be fitted
 
 
 @dataclass(frozen=True)
 class Tally:
-    """How many scans were chosen, a sentence for each that failed, and the page to open."""
+    """How many scans were run, a sentence for each failure and each doubt, and the page to open."""
 
     scans: int
     failures: list[str]
+    doubts: list[str]
     report: Path
 
 
@@ -37,110 +45,128 @@ def run_cohort(
     progress: Callable[[str, int, int], None],
 ) -> Tally:
     assert options.output is not None
+    scans, tree = find_scans(root, command.name), options.output.absolute()
+    chosen = chosen_scans(scans, cohort.participant_label, cohort.filter, root)
+    _check_files(options, cohort, chosen)
+    if cohort.scheduler is not None:
+        connect(cohort.scheduler)[1].close()
+    started_ns = open_tree(tree, command.name)
+    prefixes = collections.Counter((scan.folder, scan.prefix) for scan in scans)
+
+    def job_for(scan: Scan, own: RunOptions, pilot_of: str | None = None) -> Job:
+        settings, unique = (
+            format_settings(command, list(scan.files), own),
+            prefixes[scan.folder, scan.prefix] == 1,
+        )
+        return Job(command.name, scan, settings, tree, options.force, unique, pilot_of)
+
+    def run(jobs: list[Job]) -> Any:
+        return run_jobs(jobs, started_ns, cohort.scheduler, cohort.jobs)
+
+    outcomes, planned = _plan(command.name, scans, chosen, root, options, cohort)
+    doubts = []
+    if protocols.has_estimates(options) and not cohort.own_estimates:
+        progress("Shared estimates", 0, 1)
+        planned, doubts = _with_shared_estimates(planned, job_for, run)
+    progress("Scans", 0, len(planned))
+    finished = run([job_for(scan, own) for scan, own in planned.items()])
+    for done, (job, status, message) in enumerate(finished, start=1):
+        kept = status == "failed" and whole_record(job.result)
+        outcomes[job.scan] = Outcome(status, message + " Its earlier maps were kept." * bool(kept))
+        progress("Scans", done, len(planned))
+
+    failures = [
+        f"{s.name} failed: {outcomes[s].message}" for s in chosen if outcomes[s].status == "failed"
+    ]
+    rows = write_summary(tree, command.name, outcomes, failures + doubts)
+    names = {scan.name for scan in planned}
+    doubts += [
+        f"{row['scan']} is doubtful ({row['failed_checks']}): {row['message']}"
+        for row in rows
+        if row.get("failed_checks") and row["scan"] in names
+    ]
+    skipped = sum(outcomes[scan].status == "skipped" for scan in chosen)
+    return Tally(len(chosen) - skipped, failures, doubts, tree / "report.html")
+
+
+def _check_files(options: RunOptions, cohort: CohortOptions, chosen: list[Scan]) -> None:
     for name, value in vars(options).items():
         if isinstance(value, Path) and name not in ("output", "config"):
             require_file(value, f"file for --{name.replace('_', '-')}")
-    scans, tree = find_scans(root, command.name), options.output.absolute()
-    chosen = _chosen(scans, cohort.participant_label, root)
-    if cohort.masks is not None and not cohort.masks.is_dir():
-        raise InputError(f"{cohort.masks} is not a folder. Give a derivatives tree for --masks.")
-    if cohort.scheduler is not None:
-        connect(cohort.scheduler)[1].close()
-    started_ns = _open_tree(tree, command.name)
+            owners = {scan if name == "physio" else scan.participant for scan in chosen}
+            if name in _OF_ONE_SUBJECT and len(owners) > 1:
+                raise InputError(
+                    f"--{name} names one subject's file, but there are {len(chosen)} scans. "
+                    f"{_OF_ONE_SUBJECT[name]}, or choose one with --participant-label or --filter."
+                )
+    for name, tree in (("masks", cohort.masks), ("segmentations", cohort.segmentations)):
+        if tree is not None and not tree.is_dir():
+            raise InputError(f"{tree} is not a folder. Give a derivatives tree for --{name}.")
 
-    outcomes, jobs = {}, {}
+
+def _plan(
+    command: str,
+    scans: list[Scan],
+    chosen: list[Scan],
+    root: Path,
+    options: RunOptions,
+    cohort: CohortOptions,
+) -> tuple[dict[Scan, Outcome], dict[Scan, RunOptions]]:
+    """Every scan's outcome if no job runs for it, and the options of those that get a job."""
+    assert options.output is not None
+    outcomes, planned = {}, {}
     for scan in scans:
+        earlier = whole_record(result_folder_of(scan, command, options.output))
+        outcomes[scan] = Outcome("from an earlier run" if earlier else "not run")
+    owners = collections.Counter(bids_path(scan, command, "mask.nii.gz") for scan in scans)
+    for scan in chosen:
         try:
-            settings = format_settings(
-                command, list(scan.files), _options_for(scan, root, options, cohort)
-            )
-            jobs[scan] = Job(command.name, scan, settings, tree, options.force)
+            if command == "odf" and protocols.is_unweighted(protocols.b_values_of(scan, options)):
+                outcomes[scan] = Outcome("skipped", "No volume is diffusion-weighted.")
+            elif owners[bids_path(scan, command, "mask.nii.gz")] > 1:
+                raise InputError("Another scan's maps would have the same names. Rename one.")
+            else:
+                planned[scan] = _options_for(scan, root, options, cohort)
         except InputError as error:
-            outcomes[scan] = ("failed", str(error)) if scan in chosen else ("not run", "")
-    queue = [jobs[scan] for scan in chosen if scan in jobs]
-    progress("Scans", 0, len(queue))
-    finished = run_jobs(queue, started_ns, cohort.scheduler, cohort.jobs)
-    for done, (job, status, message) in enumerate(finished, start=1):
-        outcomes[job.scan] = status, message
-        progress("Scans", done, len(queue))
-    for scan in jobs.keys() - outcomes.keys():
-        outcomes[scan] = (
-            "from an earlier run" if whole_record(jobs[scan].result) else "not run",
-            "",
-        )
-
-    failures = [
-        f"{scan.name} failed: {outcomes[scan][1]}"
-        for scan in chosen
-        if outcomes[scan][0] == "failed"
-    ]
-    _write_summary(
-        tree, command.name, [(scan, jobs.get(scan), *outcomes[scan]) for scan in scans], failures
-    )
-    return Tally(len(chosen), failures, tree / "report.html")
-
-
-def _chosen(scans: list[Scan], labels: tuple[str, ...], root: Path) -> list[Scan]:
-    wanted = {f"sub-{label.removeprefix('sub-')}" for label in labels}
-    if absent := wanted - {scan.participant for scan in scans}:
-        raise InputError(f"{root} has no such scan of {min(absent)}. Check --participant-label.")
-    return [scan for scan in scans if not wanted or scan.participant in wanted]
+            outcomes[scan] = Outcome("failed", str(error))
+    return outcomes, planned
 
 
 def _options_for(scan: Scan, root: Path, options: RunOptions, cohort: CohortOptions) -> RunOptions:
     files: dict[str, Any] = {}
     if cohort.masks is not None:
-        files["mask"] = find_related(scan, cohort.masks, "mask")
-    if getattr(options, "method", None) == "gated":
-        files["physio"] = find_related(scan, root, "physio", (".tsv.gz", ".tsv"))
+        files["mask"] = find_mask(scan, cohort.masks)
+    if cohort.segmentations is not None:
+        files["regions"] = find_regions(scan, cohort.segmentations)
+    if getattr(options, "method", None) == "gated" and vars(options)["physio"] is None:
+        files["physio"] = find_recording(scan, root)
     return replace(options, **files)
 
 
-def _open_tree(tree: Path, command: str) -> int:
-    """Make the tree, unless it is someone else's. Returns the time by the file system's clock."""
-    name, description = f"jmr {command}", tree / _DESCRIPTION
-    try:
-        occupied = tree.exists() and any(not path.name.startswith(".") for path in tree.iterdir())
-        ours = description.exists() and json.loads(description.read_text()).get("Name") == name
-        if occupied and not ours:
-            raise InputError(f"{tree} is not a tree of jmr cohort {command}. Choose another -o.")
-        tree.mkdir(parents=True, exist_ok=True)
-        fields = {
-            "Name": name,
-            "BIDSVersion": "1.10.0",
-            "DatasetType": "derivative",
-            "GeneratedBy": [{"Name": "jmr", "Version": jmr.__version__}],
+def _with_shared_estimates(
+    planned: dict[Scan, RunOptions], job_for: Callable[..., Job], run: Callable[[list[Job]], Any]
+) -> tuple[dict[Scan, RunOptions], list[str]]:
+    """Each protocol takes the estimates of a pilot fit, which is made once. Also any doubts."""
+    groups: dict[str, list[Scan]] = {}
+    for scan, own in planned.items():
+        if (b_values := protocols.b_values_of(scan, own)) is not None:
+            groups.setdefault(protocols.protocol_name(scan, b_values, own), []).append(scan)
+    planned, doubts = dict(planned), []
+    for name, members in groups.items():
+        pilots = (job_for(scan, planned[scan], name) for scan in members[:_MOST_PILOTS])
+        pilot = next(
+            (job for job in pilots if all(status != "failed" for _, status, _ in list(run([job])))),
+            None,
+        )
+        if pilot is None:
+            doubts.append(f"No pilot fit of the protocol {name} ended, so its scans share nothing.")
+            continue
+        planned |= {
+            scan: protocols.with_estimates_of(pilot.result, planned[scan]) for scan in members
         }
-        write_atomically(description, json.dumps(fields, indent=2) + "\n")
-        write_atomically(tree / ".bidsignore", f"runs/\nreport.html\nsummary.tsv\n*_{command}.*\n")
-    except InputError:
-        raise
-    except (OSError, ValueError) as error:
-        raise InputError(f"Cannot use {tree} ({error}). Choose another -o.") from None
-    return description.stat().st_mtime_ns
-
-
-def _write_summary(tree: Path, command: str, outcomes: list[tuple], failures: list[str]) -> None:
-    rows, links = [], {}
-    for scan, job, status, message in outcomes:
-        row = {"participant_id": scan.participant, "scan": scan.name, "status": status}
-        if job is not None and status != "failed" and (record := whole_record(job.result)):
-            row |= {
-                "verdict": record.get("verdict"),  # results of the first release have none
-                "converged": record["converged"],
-                "seconds": record["seconds"]["total"],
-                **record["summary"],
-            }
-            message = " ".join(record["warnings"])
-            links[scan.name] = (job.result / "report.html").relative_to(tree).as_posix()
-        rows.append(row | {"message": message or None})
-    columns = sorted(
-        dict.fromkeys(key for row in rows for key in row), key=lambda key: key == "message"
-    )
-    write_atomically(
-        tree / "summary.tsv", format_tsv({key: [row.get(key) for row in rows] for key in columns})
-    )
-    sections = [Section("Summary", tables={"Scans": rows}), Section("Reports", links=links)]
-    write_atomically(
-        tree / "report.html", render_report(f"Cohort: jmr {command}", sections, warnings=failures)
-    )
+        doubts += [
+            f"The shared estimates in {pilot.result} are doubtful: {check['message']}"
+            for check in (whole_record(pilot.result) or {})["checks"]
+            if not check["passed"]
+        ]
+    return planned, doubts

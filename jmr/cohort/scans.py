@@ -1,4 +1,4 @@
-"""Finding a command's scans in a BIDS dataset, and naming what is derived from them."""
+"""Finding a command's scans in a BIDS dataset."""
 
 import re
 from dataclasses import dataclass
@@ -14,8 +14,8 @@ SUFFIXES = {
     "pulse": ("bold",),
     "perfusion": ("dsc", "DSC", "dce", "DCE", "ctp", "CTP"),
 }
-_STANDARD_MAPS = ("MWFmap", "TB1map", "T1map", "T2map", "M0map")
-_NIFTI = (".nii", ".nii.gz")
+_INDICES = ("run", "echo", "flip", "inv", "split", "chunk")
+NIFTI = (".nii", ".nii.gz")
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,10 @@ class Scan:
         return f"{self.prefix}_{self.suffix}"
 
     @property
+    def keys(self) -> dict[str, str]:
+        return plain_entities(self.name)
+
+    @property
     def participant(self) -> str:
         return self.folder.parts[0]
 
@@ -44,7 +48,7 @@ def find_scans(root: Path, command: str) -> list[Scan]:
     groups: dict[tuple[Path, str, str], list[Path]] = {}
     for path in sorted([*root.glob("sub-*/*/sub-*"), *root.glob("sub-*/ses-*/*/sub-*")]):
         keys = entities(stem(path)) or {}
-        if not path.name.lower().endswith(_NIFTI) or keys.get("suffix") not in SUFFIXES[command]:
+        if not path.name.lower().endswith(NIFTI) or keys.get("suffix") not in SUFFIXES[command]:
             continue
         if keys.get("part", "mag") != "mag":
             continue
@@ -65,33 +69,30 @@ def _numbers_in(path: Path) -> list[int]:
     return [int(number) for number in re.findall(r"\d+", path.name)]
 
 
-def find_related(scan: Scan, root: Path, suffix: str, extensions: tuple[str, ...] = _NIFTI) -> Path:
-    """The file with this suffix, in the scan's folder of another tree, that fits the scan best."""
-    own, candidates = entities(scan.name) or {}, {}
-    for path in (root / scan.folder).glob("sub-*"):
-        keys = entities(stem(path)) or {}
-        if keys.pop("suffix", None) == suffix and path.name.lower().endswith(extensions):
-            shared = {key: value for key, value in keys.items() if key not in ("desc", "recording")}
-            if shared.items() <= own.items():
-                candidates[path] = (
-                    len(shared),
-                    keys.get("desc") == "brain" or keys.get("recording") == "cardiac",
-                )
-    best = [path for path, rank in candidates.items() if rank == max(candidates.values())]
-    if len(best) != 1:
-        raise InputError(
-            f"{root / scan.folder} has {len(best)} files *_{suffix} for {scan.name}. It needs one."
-        )
-    return best[0].absolute()
+def chosen_scans(
+    scans: list[Scan], labels: tuple[str, ...], filters: tuple[str, ...], root: Path
+) -> list[Scan]:
+    """Those of these participants that have, for each key in `filters`, one of its values."""
+    participants = {f"sub-{label.removeprefix('sub-')}" for label in labels}
+    if absent := participants - {scan.participant for scan in scans}:
+        raise InputError(f"{root} has no such scan of {min(absent)}. Check --participant-label.")
+    chosen = [scan for scan in scans if not participants or scan.participant in participants]
+    wanted: dict[str, set[str | None]] = {}
+    for text in filters:
+        if not (found := re.fullmatch(r"(\w+)[=-]([\w+]*)", text)):
+            raise InputError(f"--filter has {text!r}. Write an entity and its value, as in ses=1.")
+        wanted.setdefault(found[1], set()).add(plain_value(found[1], found[2]) or None)
+    for key, values in wanted.items():
+        chosen = [scan for scan in chosen if scan.keys.get(key) in values]
+    if not chosen:
+        raise InputError(f"No scan in {root} has {' and '.join(filters)}. Check --filter.")
+    return chosen
 
 
-def derivative_name(scan: Scan, command: str, file_name: str) -> str:
-    """A result's file as BIDS would name it, such as sub-01_desc-fod_odf.nii.gz."""
-    base, dot, extension = file_name.partition(".")
-    if base in _STANDARD_MAPS:
-        return f"{scan.prefix}_{base}{dot}{extension}"
-    if base == "mask":
-        return f"{scan.prefix}_desc-{command}_mask{dot}{extension}"
-    first, *others = base.split("_")
-    description = first + "".join(map(str.capitalize, others))
-    return f"{scan.prefix}_desc-{description}_{command}{dot}{extension}"
+def plain_value(key: str, value: str) -> str:
+    """An index without its leading zeros, since run-1 is run-01."""
+    return str(int(value)) if key in _INDICES and value.isdecimal() else value
+
+
+def plain_entities(name: str) -> dict[str, str]:
+    return {key: plain_value(key, value) for key, value in (entities(name) or {}).items()}

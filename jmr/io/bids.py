@@ -33,14 +33,17 @@ def companions(scan: str | Path, extension: str) -> list[Path]:
     # A dangling link counts: its data is missing, which is not the same as having none.
     beside = [path for path in own if os.path.lexists(path)][:1]
     wanted, found = entities(stem(scan)) or {}, []
-    for folder in _folders_above(Path(os.path.abspath(scan)), wanted):  # noqa: PTH100, keeps links
+    whole = Path(os.path.abspath(scan))  # noqa: PTH100, keeps links
+    for folder in _folders_above(whole, wanted):
         named = {
             path: entities(path.name[: -len(extension)]) for path in folder.glob(f"*{extension}")
         }
         level = [
             path
             for path, keys in named.items()
-            if keys and keys.items() <= wanted.items() and keys != wanted
+            if keys
+            and keys.items() <= wanted.items()
+            and (keys != wanted or folder != whole.parent)
         ]
         level.sort(key=lambda path: path.name.count("_"))
         for general, specific in itertools.pairwise(level):

@@ -9,8 +9,8 @@ from jaxtyping import Bool, Float, Int
 from jmr.errors import InputError, warn
 from jmr.odf.sphere.harmonics import spherical_harmonics
 from jmr.scan.voxels import usable_voxels
-from jmr.scan.weighting import unweighted_limit
 from jmr.settings.odf import LARGEST_UNWEIGHTED_B, SHELL_GAP_B
+from jmr.settings.weighting import unweighted_limit
 
 _WIDEST_SHELL = 0.2  # of its mean b-value
 _MOST_ATTENUATED = 2.0

@@ -62,7 +62,7 @@ def maximum_figure(layer: Layer, affine: np.ndarray) -> Figure:
     _draw_layer(figure, panels, layer, planes, size_mm)
     if layer.outline is not None:
         for panel, normal in zip(panels, planes, strict=False):
-            shadow = _upright(layer.outline, affine).any(axis=normal)
+            shadow = _upright(layer.outline, affine).max(axis=normal)
             _draw_outline(panel, shadow, np.delete(size_mm, normal))
     return figure
 

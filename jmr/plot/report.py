@@ -8,7 +8,11 @@ from dataclasses import dataclass, field
 import jinja2
 from matplotlib.figure import Figure
 
-_UNITS = {"mm_per_s": "mm/s", "percent": "%", "deg": "°", "mm": "mm", "ms": "ms", "s": "s"}
+_UNITS = {
+    **{"mm2_per_s": "mm²/s", "mm_per_s": "mm/s", "m_per_s": "m/s", "m_s": "m/s", "per_s": "1/s"},
+    **{"percent": "%", "deg": "°", "mm": "mm", "ms": "ms", "s": "s", "ml": "ml", "bpm": "1/min"},
+}
+"""By the ends of names. An end that contains another stands before it."""
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,10 @@ class Section:
     links: Mapping[str, str] = field(default_factory=dict)
     tables: Mapping[str, Sequence[Mapping[str, object]]] = field(default_factory=dict)
     images: Mapping[str, str] = field(default_factory=dict)
+    tiles: Sequence[tuple[str, str, str]] = ()
+    """Small pictures side by side: each one's caption, its file, and the page that it leads to."""
+    viewer: Mapping[str, object] = field(default_factory=dict)
+    """The `packed_maps`, of which a page may have one set."""
 
 
 def png(figure: Figure) -> bytes:

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 
+import nibabel as nib
 import pytest
 
 from jmr.cli import main
@@ -46,22 +47,39 @@ def test_a_failure_is_named_and_a_rerun_does_only_what_changed(
         json.loads((tree / "dataset_description.json").read_text())["DatasetType"] == "derivative"
     )
 
-    second.write_bytes(whole)
+    image = nib.load(dataset / "sub-01/dwi/sub-01_dwi.nii.gz")
+    nib.save(nib.Nifti1Image(0.7 * image.get_fdata(), image.affine), second)
     assert main(words) == 0
     assert statuses(tree) == ["up to date", "done", "up to date"]
     shutil.copy(dataset / "dwi.bval", dataset / "sub-01/dwi/sub-01_dwi.bval")
     assert main([*words, "--participant-label", "01", "sub-02"]) == 0
     assert statuses(tree) == ["done", "up to date", "from an earlier run"]
-    assert main([*words, "--seed", "1", "--participant-label", "03"]) == 0
-    assert statuses(tree)[2] == "done"
+    healthy, ill = (
+        nib.load(tree / f"sub-{n}/dwi/sub-{n}_desc-fibreDensity_odf.nii.gz").get_fdata().sum()
+        for n in ("01", "02")
+    )
+    assert ill / healthy == pytest.approx(0.7, abs=0.02)
+
+    (dataset / "sub-03/dwi/sub-03_dwi.nii.gz").write_bytes(whole[:2000])
+    assert main([*words, "--filter", "sub=03"]) == 1
+    assert "earlier maps were kept" in capsys.readouterr().err
+    assert (tree / "sub-03/dwi/sub-03_desc-fod_odf.nii.gz").exists()
 
 
 def test_refusals(dataset, refusal):
     assert "no scan for jmr myelin" in refusal("cohort", "myelin", dataset)
     assert "sub-09" in refusal("cohort", "odf", dataset, "--participant-label", "09")
     assert "lmax" in refusal("cohort", "odf", dataset, "--lmax", "3")
+    assert "ses=2" in refusal("cohort", "odf", dataset, "--filter", "ses=2")
+    assert "one subject's" in refusal("cohort", "odf", dataset, "--mask", dataset / "dwi.bval")
     assert "one of" in refusal("cohort", "demo", dataset)
     assert main(["cohort", "odf", str(dataset), "-o", str(dataset)]) == 2
+
+
+def test_a_scan_without_weighting_is_skipped(dataset, tmp_path):
+    (dataset / "dwi.bval").write_text("0 5 0")
+    assert main(["cohort", "odf", str(dataset), "-o", str(tmp_path / "out"), *FAST]) == 0
+    assert statuses(tmp_path / "out") == ["skipped"] * 3
 
 
 def test_echoes_are_one_scan_and_phases_are_none(tmp_path):
@@ -105,6 +123,7 @@ def test_a_killed_worker_loses_no_scan_and_none_is_written_twice(dataset, tmp_pa
         try:
             cluster.wait_for_workers(2, timeout=60)
             words = ["cohort", "odf", dataset, "-o", tree, "--scheduler", address, *FAST]
+            words.append("--own-estimates")
             processes.append(client := subprocess.Popen([sys.executable, "-m", "jmr", *words]))
             deadline = time.monotonic() + 240
             while client.poll() is None and time.monotonic() < deadline:

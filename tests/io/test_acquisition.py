@@ -211,3 +211,20 @@ def test_remarks_and_legacy_letters_do_no_harm(tmp_path):
         '{"InstitutionName": "Hôpital", "RepetitionTime": 2}'.encode("cp1252")
     )
     assert io.read_frame_time_s(image) == 2
+
+
+def test_a_subjects_file_wins_over_the_roots(tmp_path):
+    image = scan(tmp_path / "sub-01/dwi/sub-01_dwi.nii")
+    np.savetxt(tmp_path / "dwi.bvec", BVEC)
+    (tmp_path / "dwi.bval").write_text("0 700 700 700")
+    (tmp_path / "sub-01/sub-01_dwi.bval").write_text("0 900 900 900")
+    assert io.read_gradients(image).b_values[1] == 900
+
+
+def test_a_repeated_key_matters_only_if_it_is_read(tmp_path):
+    image = scan(tmp_path / "bold.nii")
+    (tmp_path / "bold.json").write_text('{"Note": 1, "Note": 2, "RepetitionTime": 2}')
+    assert io.read_frame_time_s(image) == 2
+    (tmp_path / "bold.json").write_text('{"RepetitionTime": 1, "RepetitionTime": 2}')
+    with pytest.raises(InputError, match="RepetitionTime twice"):
+        io.read_frame_time_s(image)

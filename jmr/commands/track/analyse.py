@@ -15,8 +15,8 @@ from jmr.errors import InputError
 def analyse(inputs: list[Path], options: TrackOptions, run: Run) -> Outcome:
     image = io.read_series(inputs[0], fewest_volumes=6)
     fod, grid = np.nan_to_num(image.data, nan=0, posinf=0, neginf=0), image.grid
-    if image.path.name.startswith("fod_dipy"):
-        raise InputError(f"{image.path} is in DIPY's basis. Give the fod.nii.gz beside it.")
+    if "fod_dipy" in image.path.name or "fodDipy" in image.path.name:
+        raise InputError(f"{image.path} is in DIPY's basis. Give the plain fod beside it.")
     mask = np.any(fod, axis=-1)
     if options.mask is not None:
         mask &= io.read_mask(options.mask, grid)

@@ -14,8 +14,8 @@ from jmr.io.files import beside, format_table, read_table
 from jmr.io.images.grid import Grid
 from jmr.io.images.mrtrix import is_mif, read_mif_gradients
 from jmr.io.images.volumes import Image
-from jmr.scan.weighting import unweighted_limit
 from jmr.settings.odf import LARGEST_UNWEIGHTED_B, SHELL_GAP_B, VectorLengths
+from jmr.settings.weighting import unweighted_limit
 
 _SAME_DIRECTION_COSINE = np.cos(np.deg2rad(3))
 
@@ -163,7 +163,7 @@ def _fsl_table(image: Image, bval: str | Path, bvec: str | Path) -> _Written:
     return _Written(b_values, lengths * _normalised(vectors @ fsl_axes(image.grid).T), bval, bvec)
 
 
-def _compare(preferred: _Written, image: Image, bval: Path, bvec: Path) -> None:
+def _compare(preferred: _Written, image: Image, bval: str | Path, bvec: str | Path) -> None:
     used = f"{preferred.vector_source} was used. To use the pair, give --bval and --bvec."
     try:
         other = _fsl_table(image, bval, bvec)

@@ -27,7 +27,7 @@ class CardiacTrace:
 def read_cardiac_trace(path: str | Path) -> CardiacTrace:
     """The cardiac column of a _physio.tsv.gz, as the JSON file beside it describes it."""
     path = require_file(path, _KIND)
-    stem = re.sub(r"(?i)(\.(tsv|csv|txt))?(\.gz)?$", "", str(path), count=1)
+    stem = _stem(path)
     if path.suffix.lower() == ".json":
         raise InputError(f"{path} is the sidecar. Give the _physio.tsv.gz file beside it.")
     sidecar = read_sidecar(stem)
@@ -47,6 +47,14 @@ def read_cardiac_trace(path: str | Path) -> CardiacTrace:
             "Name the one column that holds the pulse 'cardiac'."
         )
     return CardiacTrace(_read_samples(path, names)[:, names.index(cardiac)], sampling_hz, start_s)
+
+
+def has_cardiac_column(path: Path) -> bool:
+    return not set(_CARDIAC_NAMES).isdisjoint(_column_names(read_sidecar(_stem(path))))
+
+
+def _stem(path: Path) -> str:
+    return re.sub(r"(?i)(\.(tsv|csv|txt))?(\.gz)?$", "", str(path), count=1)
 
 
 def _required(sidecar: Sidecar, key: str) -> float:

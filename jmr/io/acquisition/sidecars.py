@@ -15,6 +15,20 @@ from jmr.io.files import read_text
 
 
 @dataclass(frozen=True)
+class _Conflict:
+    """Stands for a key that a file gives twice, which matters only if that key is read."""
+
+    path: Path
+
+
+class _Fields(dict[str, Any]):
+    def get(self, key: str, default: Any = None) -> Any:
+        if isinstance(value := super().get(key, default), _Conflict):
+            raise InputError(f"The sidecar {value.path} gives {key} twice. Keep one.")
+        return value
+
+
+@dataclass(frozen=True)
 class Sidecar:
     """The JSON file beside an image, over those it inherits. `path` names them for a message."""
 
@@ -29,7 +43,8 @@ class Sidecar:
         values = value if isinstance(value, list) else [value]
         if not values or not all(type(v) in (int, float) and abs(v) < 1e300 for v in values):
             raise InputError(
-                f"{key} in {self.path} is {json.dumps(value)[:60]}. Write numbers, without quotes."
+                f"{key} in {self.path} is {json.dumps(value, default=str)[:60]}. "
+                "Write numbers, without quotes."
             )
         return np.array(values, np.float64)
 
@@ -47,22 +62,18 @@ class Sidecar:
 def read_sidecar(image: str | Path) -> Sidecar:
     paths = companions(image, ".json")
     fields = {key: value for path in paths for key, value in _read_fields(path).items()}
-    return Sidecar(" or ".join(map(str, reversed(paths))) or None, fields)
+    return Sidecar(" or ".join(map(str, reversed(paths))) or None, _Fields(fields))
 
 
 def _read_fields(path: Path) -> dict[str, Any]:
-    def without_conflicts(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    def with_conflicts_marked(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         fields = dict(pairs)
-        for key, value in pairs:
-            if fields[key] is not value and fields[key] != value:
-                raise InputError(f"The sidecar {path} gives {key} twice. Keep one.")
-        return fields
+        twice = [key for key, value in pairs if fields[key] is not value and fields[key] != value]
+        return fields | {key: _Conflict(path) for key in twice}
 
     text = read_text(path, "sidecar")
     try:
-        fields = json.loads(text, object_pairs_hook=without_conflicts)
-    except InputError:
-        raise
+        fields = json.loads(text, object_pairs_hook=with_conflicts_marked)
     except (ValueError, RecursionError) as error:
         raise InputError(f"The sidecar {path} is not valid JSON ({error}). Correct it.") from None
     if not isinstance(fields, dict):

@@ -1,8 +1,10 @@
 """NIfTI images, in and out."""
 
+import contextlib
 import logging
 import math
 import os
+import shlex
 import zlib
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,6 +15,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 from nibabel import orientations
 from nibabel.openers import ImageOpener
+from nibabel.spatialimages import HeaderDataError
 from nibabel.volumeutils import array_from_file
 
 from jmr.errors import InputError, warn
@@ -56,7 +59,7 @@ def _read_image(
         folder = path if path.is_dir() else path.parent
         raise InputError(
             f"{path} is not a NIfTI file. If it is DICOM, convert it with: "
-            f"dcm2niix -b y -z y -o . '{folder}'"
+            f"dcm2niix -b y -z y -o . {shlex.quote(str(folder))}"
         )
     if path.suffix.lower() in ARRAY_SUFFIXES:
         return _read_array_image(path, real, variable, on)
@@ -132,9 +135,21 @@ def _read_grid(nifti: Any, path: Path, shape: tuple[int, ...]) -> Grid:
     _checked_affine(affine, path)
     if header["qform_code"] and header["sform_code"] and _is_mirrored(header):
         warn(f"The qform and the sform of {path} disagree on left and right. The sform was used.")
+    elif header["qform_code"] == header["sform_code"] != 0 and _forms_differ(header, shape):
+        warn(f"The qform and the sform of {path} place it differently. The sform was used.")
     if not (placed := bool(header["qform_code"] or header["sform_code"])):
         warn(f"{path} has neither a qform nor an sform. Its axes were taken to be L, A, S.")
     return Grid(shape, affine, header, placed)
+
+
+def _forms_differ(header: Any, shape: tuple[int, ...]) -> bool:
+    """By over a voxel at a corner. Forms with different codes mean different spaces, and may."""
+    corners = np.array([(*corner, 1) for corner in np.ndindex(2, 2, 2)]) * (*shape, 1)
+    sform = header.get_sform()
+    with contextlib.suppress(ValueError, HeaderDataError):  # no valid rotation
+        distances = np.linalg.norm(corners @ (header.get_qform() - sform).T, axis=1)
+        return bool(distances.max() > np.linalg.norm(sform[:3, :3], axis=0).max())
+    return True
 
 
 def _is_mirrored(header: Any) -> bool:

@@ -23,6 +23,9 @@ _ABANDONED_AFTER_S = 60
 _STAGING_NAME = re.compile(r"^\.(.+)\.partial-[0-9a-f]{8}$")
 
 
+_LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")  # left by a look into a folder
+
+
 def _files_in(folder: Path) -> set[str]:
     paths = (path for path in folder.rglob("*") if path.is_symlink() or not path.is_dir())
     return {path.relative_to(folder).as_posix() for path in paths}
@@ -42,7 +45,9 @@ def check_destination(folder: Path, force: bool, inputs: Iterable[Path] = ()) ->
     try:
         target = folder.resolve()
         parent = next((path for path in target.parents if path.exists()), target)
-        occupied = target.exists() and (not target.is_dir() or any(target.iterdir()))
+        occupied = target.exists() and (
+            not target.is_dir() or any(path.name not in _LITTER for path in target.iterdir())
+        )
     except (OSError, RuntimeError) as error:
         raise InputError(f"Cannot write to {folder} ({error}). Choose another -o.") from None
     if target == Path.cwd() or os.path.ismount(target):

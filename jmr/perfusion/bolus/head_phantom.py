@@ -151,7 +151,7 @@ def _moved(image: np.ndarray, move_mm: np.ndarray, size_mm: np.ndarray) -> np.nd
     angle, centre = move_mm[3] / 80, np.subtract(image.shape, 1) / 2
     turn = np.array([[1, -angle, 0], [angle, 1, 0], [0, 0, 1]]) * size_mm / size_mm[:, None]
     offset = centre - turn @ centre + move_mm[:3] / size_mm
-    return ndimage.affine_transform(image, turn, offset, order=1, mode="nearest")
+    return ndimage.affine_transform(image, np.column_stack([turn, offset]), order=1, mode="nearest")
 
 
 def _coarse(image: np.ndarray) -> np.ndarray:

@@ -68,5 +68,5 @@ def pool_plane(
         weight = is_inside * jnp.exp(-jnp.maximum(distance2 / _COURSES - 2, 0))
         return (sums[0] + weight[..., None] * other, sums[1] + weight), None
 
-    (total, weight), _ = jax.lax.scan(add, (0 * own[0], 0 * variance), _SHIFTS)
+    (total, weight), _ = jax.lax.scan(add, (0 * own[0], 0 * variance), jnp.asarray(_SHIFTS))
     return total / jnp.maximum(weight, 1)[..., None]

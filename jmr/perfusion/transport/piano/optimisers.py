@@ -80,11 +80,11 @@ class SmoothAdam(eqx.Module):
     def potentials(self, unknowns: Array) -> Float[Array, "3 x y z"]:
         for blur in self.blurs:
             unknowns = jnp.tensordot(unknowns, blur, (1, 1), precision="highest")
-        return _STRIDES[:, None, None, None] * unknowns
+        return unknowns * _STRIDES[:, None, None, None]
 
     def move(self, gradient: Array, state: optax.OptState, rate: Array) -> tuple:
         direction, state = self.transform.update(gradient, state)
-        return rate * _ADAM_RATE * direction, state
+        return optax.tree.scale(rate * _ADAM_RATE, direction), state
 
     def order(self, random: np.random.Generator, firsts: np.ndarray, steps: int) -> np.ndarray:
         """Each window once before any comes again, so that the epochs' losses can be compared."""

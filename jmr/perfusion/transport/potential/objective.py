@@ -58,15 +58,18 @@ class Problem(eqx.Module):
     """Without this V = D = 0, and their coefficients stay where they are."""
 
     def rates(self, coefficients: Array) -> Rates:
-        rates = self.fields(coefficients)
-        return rates if self.moves else Rates(*map(jnp.zeros_like, rates[:2]), rates.clearance)
+        velocity, diffusivity, clearance = self.fields(coefficients)
+        if not self.moves:
+            velocity, diffusivity = jnp.zeros_like(velocity), jnp.zeros_like(diffusivity)
+        return Rates(velocity, diffusivity, clearance)
 
     def penalty(self, coefficients: Array) -> Scalar:
         by_field = self.fields.penalties(coefficients)
         return by_field.sum() if self.moves else by_field[-1]
 
     def predict(self, rates: Rates, flows: Array, starts: Array, restarts: Array) -> Array:
-        rates = Rates(*map(slab, rates, (1, 0, 0)))
+        velocity, diffusivity, clearance = map(jnp.asarray, rates)
+        rates = Rates(slab(velocity, 1), slab(diffusivity, 0), slab(clearance, 0))
         arriving = 0.0
         if self.arrival_courses is not None:
             height, shift = (self.flow_gain * flows)[:, None]

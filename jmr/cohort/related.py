@@ -1,0 +1,68 @@
+"""The mask, the regions and the pulse recording that belong to a scan."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+
+from jmr.cohort.options import COMMANDS
+from jmr.cohort.scans import NIFTI, Scan, plain_entities
+from jmr.errors import InputError
+from jmr.io.acquisition.physio import has_cardiac_column
+from jmr.io.bids import stem
+
+_OF_ONE_ACQUISITION = ("sub", "ses", "task", "acq", "ce", "dir", "run")
+"""Entities that tell two runs of the scanner apart, and not two images of one run."""
+
+
+def find_mask(scan: Scan, tree: Path) -> Path:
+    """One that is named as the brain's, or has no other name. A lesion's is never taken."""
+    ranks = {}
+    for path, keys in _files_beside(scan, tree, "mask", NIFTI):
+        names = [keys.pop(key).lower() for key in ("desc", "label") if key in keys]
+        is_brain = all("brain" in name or name in (*COMMANDS, "preproc") for name in names)
+        if is_brain and not any("stem" in name for name in names) and _applies(keys, scan):
+            ranks[path] = (len(keys), "brain" in names)
+    return _the_best(ranks, scan, tree, "brain masks")
+
+
+def find_regions(scan: Scan, tree: Path) -> Path:
+    ranks = {}
+    for path, keys in _files_beside(scan, tree, "dseg", NIFTI):
+        shared = {key: value for key, value in keys.items() if key not in ("desc", "seg", "atlas")}
+        if _applies(shared, scan):
+            ranks[path] = (len(shared),)
+    return _the_best(ranks, scan, tree, "files *_dseg")
+
+
+def find_recording(scan: Scan, root: Path) -> Path:
+    """That of this very run which has a cardiac column."""
+    ranks, own = {}, scan.keys
+    for path, keys in _files_beside(scan, root, "physio", (".tsv.gz", ".tsv")):
+        if all(keys.get(key) == own.get(key) for key in _OF_ONE_ACQUISITION):
+            with contextlib.suppress(InputError):  # another kind of recording may be faulty
+                if has_cardiac_column(path):
+                    ranks[path] = (keys.get("recording") == "cardiac",)
+    return _the_best(ranks, scan, root, "recordings with a cardiac column")
+
+
+def _applies(keys: dict[str, str], scan: Scan) -> bool:
+    return keys.items() <= scan.keys.items()
+
+
+def _files_beside(
+    scan: Scan, tree: Path, suffix: str, extensions: tuple[str, ...]
+) -> Iterator[tuple[Path, dict[str, str]]]:
+    """The files with this suffix in the scan's folder of a tree, and their other entities."""
+    for path in (tree / scan.folder).glob("sub-*"):
+        keys = plain_entities(stem(path))
+        if keys.pop("suffix", None) == suffix and path.name.lower().endswith(extensions):
+            yield path, keys
+
+
+def _the_best(ranks: dict[Path, tuple], scan: Scan, tree: Path, kind: str) -> Path:
+    best = [path for path, rank in ranks.items() if rank == max(ranks.values())]
+    if len(best) != 1:
+        raise InputError(
+            f"{tree / scan.folder} has {len(best)} {kind} for {scan.name}. It needs one."
+        )
+    return best[0].absolute()

@@ -1,0 +1,129 @@
+"""A cohort's tables, and the page to review it by."""
+
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jmr.cohort.jobs import result_folder_of
+from jmr.cohort.scans import Scan
+from jmr.io.files import format_tsv
+from jmr.io.images.volumes import read_image, upright
+from jmr.io.storage.results import RECORD, replacing, whole_record, write_atomically
+from jmr.plot.report import Section, render_report
+from jmr.plot.thumbnails import thumbnail_png
+
+_SHOWN_MAPS = ("MWFmap", "T1map", "fibre_density", "FA", "gfa", "CBF", "amplitude", "speed")
+"""A scan's thumbnail shows the first of these that it has."""
+_OUTLYING_DEVIATIONS = 4.0
+_FEWEST_FOR_OUTLIERS = 6
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What became of a scan in this run of the cohort."""
+
+    status: str
+    message: str = ""
+
+
+def write_summary(
+    tree: Path, command: str, outcomes: dict[Scan, Outcome], notes: list[str]
+) -> list[Row]:
+    """Returns the rows of summary.tsv."""
+    results = {scan: result_folder_of(scan, command, tree) for scan in outcomes}
+    records = {
+        scan: record
+        for scan, outcome in outcomes.items()
+        if outcome.status not in ("failed", "skipped") and (record := whole_record(results[scan]))
+    }
+    rows = {scan: _row(scan, outcome, records.get(scan)) for scan, outcome in outcomes.items()}
+    for scan, names in _outlying({scan: own["summary"] for scan, own in records.items()}).items():
+        rows[scan]["outlying"] = " ".join(names) or None
+    table = list(rows.values())
+    columns = dict.fromkeys(key for row in table for key in row if key != "message") | {
+        "message": 0
+    }
+    write_atomically(
+        tree / "summary.tsv", format_tsv({k: [row.get(k) for row in table] for k in columns})
+    )
+    _join_regions(tree, {scan: results[scan] for scan in records})
+
+    def urgency(scan: Scan) -> tuple[bool, ...]:
+        row = rows[scan]
+        return row["status"] != "failed", row.get("verdict") != "doubtful", not row.get("outlying")
+
+    shown = sorted(rows, key=urgency)
+    tiles = [_tile(tree, results[scan], rows[scan]) for scan in shown if scan in records]
+    sections = [
+        Section("Scans", "Doubtful and outlying scans come first.", tiles=tiles),
+        Section("Summary", tables={"Scans": [rows[scan] for scan in shown]}),
+    ]
+    write_atomically(
+        tree / "report.html", render_report(f"Cohort: jmr {command}", sections, warnings=notes)
+    )
+    return table
+
+
+def _row(scan: Scan, outcome: Outcome, record: dict[str, Any] | None) -> Row:
+    row = {"participant_id": scan.participant, "scan": scan.name, "status": outcome.status}
+    if record is None:
+        return row | {"message": outcome.message or None}
+    # Results of the first release have no checks.
+    failed = [check["name"] for check in record.get("checks", ()) if not check["passed"]]
+    return row | {
+        "verdict": record.get("verdict"),
+        "failed_checks": " ".join(failed) or None,
+        "converged": record["converged"],
+        "seconds": record["seconds"]["total"],
+        **record["summary"],
+        "message": " ".join(record["warnings"]) or None,
+    }
+
+
+def _outlying(summaries: dict[Scan, dict[str, Any]]) -> dict[Scan, list[str]]:
+    """For each scan, those of its numbers that lie far from the other scans'."""
+    found: dict[Scan, list[str]] = {scan: [] for scan in summaries}
+    for name in dict.fromkeys(name for summary in summaries.values() for name in summary):
+        scans = [scan for scan, own in summaries.items() if type(own.get(name)) in (int, float)]
+        if len(scans) < _FEWEST_FOR_OUTLIERS:
+            continue
+        values = np.array([summaries[scan][name] for scan in scans], float)
+        distances = np.abs(values - np.median(values))
+        deviation = max(1.48 * np.median(distances), 0.02 * abs(np.median(values)))
+        for at in np.flatnonzero(distances > _OUTLYING_DEVIATIONS * deviation):
+            found[scans[at]].append(name)
+    return found
+
+
+def _join_regions(tree: Path, results: dict[Scan, Path]) -> None:
+    header, lines = "", []
+    for scan, result in results.items():
+        if (result / "regions.tsv").exists():
+            header, *own = (result / "regions.tsv").read_text(encoding="utf-8").splitlines()
+            lines += [f"{scan.participant}\t{scan.name}\t{line}\n" for line in own]
+    if lines:
+        write_atomically(tree / "regions.tsv", f"participant_id\tscan\t{header}\n{''.join(lines)}")
+    else:
+        (tree / "regions.tsv").unlink(missing_ok=True)
+
+
+def _tile(tree: Path, result: Path, row: Row) -> tuple[str, str, str]:
+    """A caption, the thumbnail and the report. Only a new result gets a new thumbnail."""
+    path, maps = result.with_name("thumbnail.png"), (result / f"{n}.nii.gz" for n in _SHOWN_MAPS)
+    shown = next((own for own in maps if own.exists()), result / "mask.nii.gz")
+    if not path.exists() or path.stat().st_mtime_ns < (result / RECORD).stat().st_mtime_ns:
+        with warnings.catch_warnings(action="ignore"), replacing(path) as unfinished:
+            image = upright(read_image(shown))  # its fit has told of any fault in the geometry
+            unfinished.write_bytes(thumbnail_png(image.data[..., 0], image.grid.voxel_size_mm))
+    doubts = [
+        f"{word}: {row[key]}"
+        for key, word in (("failed_checks", "failed"), ("outlying", "outlying"))
+        if row.get(key)
+    ]
+    picture, report = (own.relative_to(tree).as_posix() for own in (path, result / "report.html"))
+    return "; ".join([row["scan"], *doubts]), picture, report
