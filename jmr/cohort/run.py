@@ -50,7 +50,7 @@ def run_cohort(
     _check_files(options, cohort, chosen)
     if cohort.scheduler is not None:
         connect(cohort.scheduler)[1].close()
-    started_ns = open_tree(tree, command.name)
+    started_ns = open_tree(tree, command.name, scans)
     prefixes = collections.Counter((scan.folder, scan.prefix) for scan in scans)
 
     def job_for(scan: Scan, own: RunOptions, pilot_of: str | None = None) -> Job:

@@ -14,16 +14,19 @@ _DESCRIPTION = "dataset_description.json"
 _UNITS = {"MWFmap": "%", "TB1map": "%", "T1map": "s", "T2map": "s", "M0map": "arbitrary"}
 """Of the maps that BIDS has a suffix for."""
 _NOT_OF_MAPS = ("part", "echo", "desc", "suffix")
-_OUTSIDE_BIDS = (
-    *("/runs", "/shared", "/report.html", "/summary.tsv", "/regions.tsv", "*_{command}.*"),
-    # What the first release named otherwise than BIDS does. Programs may rely on those names.
-    *("*_desc-*_desc-{command}_mask.nii.gz", "*_part-*", "*_echo-*", "**/anat/*_TB1map.nii.gz"),
-)
+_OUTSIDE_BIDS = ("/runs", "/shared", "/report.html", "/summary.tsv", "/regions.tsv")
+_FIRST_NAMES = ("*_part-*", "*_echo-*", "**/anat/*_TB1map.nii.gz")
+"""What the first release named otherwise than BIDS does. Programs may rely on those names."""
 
 
-def open_tree(tree: Path, command: str) -> int:
+def open_tree(tree: Path, command: str, scans: list[Scan]) -> int:
     """Make the tree, unless it is someone else's. Returns the time by the file system's clock."""
     name, description = f"jmr {command}", tree / _DESCRIPTION
+    # The validator's patterns miss a third wildcard, so each desc that may be repeated is named.
+    repeated = sorted(
+        {f"*_desc-{scan.keys['desc']}_desc-*" for scan in scans if "desc" in scan.keys}
+    )
+    ignored = [*_OUTSIDE_BIDS, f"*_{command}.*", *_FIRST_NAMES, *repeated]
     try:
         occupied = tree.exists() and any(not path.name.startswith(".") for path in tree.iterdir())
         ours = description.exists() and json.loads(description.read_text()).get("Name") == name
@@ -37,9 +40,7 @@ def open_tree(tree: Path, command: str) -> int:
             "GeneratedBy": [{"Name": "jmr", "Version": jmr.__version__}],
         }
         write_atomically(description, json.dumps(fields, indent=2) + "\n")
-        write_atomically(
-            tree / ".bidsignore", "\n".join(_OUTSIDE_BIDS).format(command=command) + "\n"
-        )
+        write_atomically(tree / ".bidsignore", "".join(f"{line}\n" for line in ignored))
     except InputError:
         raise
     except (OSError, ValueError) as error:

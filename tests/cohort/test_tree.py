@@ -33,7 +33,7 @@ def with_result(tree, scan, command):
 @pytest.mark.parametrize(
     ("command", "kind", "name", "first_name"),
     [
-        ("myelin", "anat", "sub-1_part-mag_MESE", "sub-1_part-mag_TB1map.nii.gz"),
+        ("myelin", "anat", "sub-1_acq-p_part-mag_MESE", "sub-1_acq-p_part-mag_TB1map.nii.gz"),
         ("myelin", "anat", "sub-1_MESE", "sub-1_TB1map.nii.gz"),
         ("mrf", "anat", "sub-1_desc-recon_MRF", "sub-1_desc-recon_T1map.nii.gz"),
         (
@@ -46,7 +46,7 @@ def with_result(tree, scan, command):
 )
 def test_the_tree_is_valid_and_keeps_its_first_names(tmp_path, command, kind, name, first_name):
     scan = scan_named(name, kind)
-    open_tree(tmp_path, command)
+    open_tree(tmp_path, command, [scan])
     publish(scan, command, with_result(tmp_path, scan, command), tmp_path, first_names=True)
     write_summary(tmp_path, command, {scan: Outcome("done")}, [])
     assert (tmp_path / scan.folder / first_name).exists()
