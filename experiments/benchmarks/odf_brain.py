@@ -22,7 +22,7 @@ _DIRECTIONS, _SUBSETS = 20, 4
 _WHITE_FRACTION = 0.7
 _PEAK_THRESHOLD = 0.25  # of a voxel's first peak
 _SAME_FIBRE_DEG = 25
-_WIDTHS_VOXELS = (0.4, 0.55, 0.7, 1.0)
+_WIDTHS_VOXELS = (0.55, 0.7, 1.0, 1.4)
 _LOW_SNR = 10
 
 

@@ -15,7 +15,7 @@ from jmr import io, perfusion
 
 
 def time_to_accuracy(bench: Bench) -> Iterator[Measurement]:
-    """Each method on data that it can fit: piano's from its own scheme, the default's exact."""
+    """On exact data. Each method is also timed to its end on the data that suit it."""
     shape, frames = ((14, 14, 14), 6) if bench.quick else ((24, 24, 20), 20)
 
     def timed(truth: perfusion.TracerPhantom, **options: Any) -> tuple[float, float]:
@@ -24,12 +24,25 @@ def time_to_accuracy(bench: Bench) -> Iterator[Measurement]:
         return time.perf_counter() - start, field_error(fit, truth)
 
     for process in ("advection", "diffusion"):
-        theirs, ours = (make(process, shape, frames, 100) for make in (as_in_the_paper, pure))
-        for truth, method in ((theirs, "piano"), (ours, "potential")):
-            timed(truth, method=method, max_iterations=10)  # to compile
-        theirs_s, final = timed(theirs, method="piano", max_iterations=3 if bench.quick else None)
+        upwind, exact = (make(process, shape, frames, 100) for make in (as_in_the_paper, pure))
+        for method in ("piano", "potential"):
+            timed(exact, method=method, max_iterations=10)  # to compile
+        limit = {"max_iterations": 3} if bench.quick else {}
+        (piano_s, piano_error), (own_s, own_error) = (
+            timed(upwind, method="piano", **limit),
+            timed(exact, **limit),
+        )
+        detail = (
+            f"error {piano_error:.3f} after {piano_s:.0f} s; {own_error:.3f} after {own_s:.1f} s"
+        )
+        what = (
+            f"perfusion, {process}: piano on its own scheme's data over the default on exact ones"
+        )
+        yield Measurement(what, piano_s / own_s, detail=detail)
+
+        theirs_s, final = timed(exact, method="piano", **limit)
         for steps in (1, 2, 4, 8, 16, 32, 64, 128, 300):
-            ours_s, error = timed(ours, max_iterations=steps)
+            ours_s, error = timed(exact, max_iterations=steps)
             if error <= final:
                 break
         detail = f"error {final:.3f} after {theirs_s:.0f} s; {error:.3f} after {ours_s:.2f} s"
