@@ -33,8 +33,10 @@ def as_in_the_paper(
 ) -> perfusion.TracerPhantom:
     """A texture under V = ∇Γ₁ × ∇Γ₂ of up to a voxel per frame, or under an uneven diffusivity."""
     random = np.random.default_rng(seed)
-    slopes = (np.moveaxis(np.gradient(random_field(random, shape, 4.0)), 0, -1) for _ in range(2))
-    velocity = np.cross(*slopes)
+    first, second = (
+        np.moveaxis(np.gradient(random_field(random, shape, 4.0)), 0, -1) for _ in range(2)
+    )
+    velocity = np.cross(first, second)
     velocity *= (process == "advection") / np.linalg.norm(velocity, axis=-1).max()
     diffusivity = (process == "diffusion") * 0.1 * np.exp(0.4 * random_field(random, shape, 4.0))
     start = 1 + 0.25 * random_field(random, shape, 2.0)
