@@ -69,10 +69,8 @@ def fit_potentials(
     while True:
         # What exceeds the noise is the model's own error, which is alike in nearby voxels.
         independence = float(np.clip((near_noise / state.misfit) ** 4, _LEAST_INDEPENDENCE, 1))
-        problem, information = (
-            setup.problem(state, independence),
-            setup.information(state, independence),
-        )
+        problem = setup.problem(state, independence)
+        information = setup.information(state, independence)
         explicable = max(1 - (white_noise / state.misfit) ** 2, _LEAST_EXPLICABLE)
         tolerance = max(_TOLERANCE * explicable * independence * changes.size, 1.0)
         budget = settings.most_steps - len(state.history)
@@ -108,10 +106,8 @@ def fit_potentials(
             [_held_out_errors(setup, problem, unknowns), _held_out_errors(setup, still, without)]
         )
 
-    measured_starts, always = (
-        unknowns._replace(corrections=0 * unknowns.corrections),
-        np.ones(len(changes), bool),
-    )
+    measured_starts = unknowns._replace(corrections=0 * unknowns.corrections)
+    always = np.ones(len(changes), bool)
     rates, from_first, needed = rates_and_prediction(problem, measured_starts, ~always)
     return Estimate(
         checks=(speed_check(float(gathered(needed)), problem.affordable_steps),),
@@ -199,11 +195,9 @@ def _held_out_errors(
     """
     series, restarts = setup.series, gathered(problem.restarts)
     held, window = series.held_out[1:], np.cumsum(restarts) - 1
+    every_other = (restarts & (window % 2 == parity) for parity in (0, 1))
     from_even, from_odd = (
-        gathered(rates_and_prediction(problem, unknowns, restarts & (window % 2 == parity))[1])[
-            held
-        ]
-        for parity in (0, 1)
+        gathered(rates_and_prediction(problem, unknowns, own)[1])[held] for own in every_other
     )
     earlier = np.maximum(window[held] - 1, 0)
     predicted = np.where(earlier[:, None] % 2, from_odd, from_even)
