@@ -123,7 +123,7 @@ JITTED = type(jax.jit(abs))
                 "_many_phase_graphs",
             },
         ),
-        (odf_fits, {"_steps", "_unfused_steps", "_shares"}),
+        (odf_fits, {"_unfused_steps", "_diffused", "_shares"}),
         (
             pulse_fits,
             {

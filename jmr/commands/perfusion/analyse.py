@@ -18,6 +18,8 @@ from jmr.io.acquisition.timing import select_frames
 
 def analyse(inputs: list[Path], options: PerfusionOptions, run: Run) -> Outcome:
     if options.signal is None:
+        # A fault in the file matters more than the missing flag.
+        io.read_series(inputs[0], fewest_volumes=1 + (len(inputs) == 1), variable=options.variable)
         raise InputError(f"Say what {inputs[0]} holds, with --signal dsc, ct or concentration.")
     series = io.read_frame_series(
         inputs, options.tr_s, slow=options.signal == "concentration", variable=options.variable

@@ -34,12 +34,13 @@ def motion_check(
 
 def _calm_frames(tracer: Tracer) -> np.ndarray:
     curves = tracer.concentration[tracer.mask]
-    # A high quantile, since the bolus may still be in a lesion when it has left the rest.
-    high = np.quantile(curves[:: len(curves) // 5000 + 1], 0.97, axis=0)
-    frames, peak = np.arange(len(high)), int(high.argmax())
+    # The high quantile waits for a lesion to clear. Motion keeps it up, but not the median.
+    typical, high = np.quantile(curves[:: len(curves) // 5000 + 1], [0.5, 0.97], axis=0)
+    frames, peak = np.arange(len(high)), int(typical.argmax())
     before = (frames >= tracer.dummy_frames) & (frames < (tracer.arrival or 0))
-    level = min(high[peak:].min() + _SETTLED * high[peak], _FAINT * high[peak])
-    return np.flatnonzero(before | ((frames > peak) & (high <= level)))
+    settled = (frames > peak) & (high <= high[peak:].min() + _SETTLED * high.max())
+    after = np.logical_or.accumulate(settled) & (typical <= _FAINT * typical[peak])
+    return np.flatnonzero(before | after)
 
 
 def volume_check(cbv_ml_100ml: np.ndarray) -> Check:
