@@ -8,6 +8,7 @@ from scipy import interpolate
 
 from jmr.errors import InputError
 
+_LONGEST_BOLUS_FRAME_S = 3.0
 _MOST_GAP_RATIO = 4.0
 """Of neighbouring intervals. Beyond it, a spline would swing across the longer one."""
 
@@ -36,6 +37,11 @@ def frame_times_s(frame_time_s: float | np.ndarray, frames: int) -> Float[np.nda
             f"The frame time must be positive, or {frames} times that rise from frame to frame."
         )
     return times_s
+
+
+def time_stretch(times_s: Float[np.ndarray, " frame"]) -> float:
+    """The factor on a bolus's usual times, for frames too far apart to follow one in the blood."""
+    return max(float(np.diff(times_s).min()) / _LONGEST_BOLUS_FRAME_S, 1.0)
 
 
 def resampled(curves: np.ndarray, times_s: np.ndarray, new_times_s: np.ndarray) -> np.ndarray:

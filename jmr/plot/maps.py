@@ -39,9 +39,9 @@ def direction_colours(vectors: Float[np.ndarray, "... 3"]) -> Float[np.ndarray, 
 
 def map_figure(layers: Sequence[Layer], affine: np.ndarray, views: int = 3) -> Figure:
     """Slices through the middle of the first layer's content; a thin volume has one view."""
-    volumes = [_upright(layer.volume, affine) for layer in layers]
-    outlines = [None if own.outline is None else _upright(own.outline, affine) for own in layers]
-    size_mm = _upright_size_mm(affine)
+    volumes = [upright(layer.volume, affine) for layer in layers]
+    outlines = [None if own.outline is None else upright(own.outline, affine) for own in layers]
+    size_mm = upright_size_mm(affine)
     centre = _centre(volumes[0] if outlines[0] is None else outlines[0])
     normals = lines_of_sight(volumes[0].shape)[:views]
     figure, slots = _layout(len(layers), len(normals))
@@ -56,13 +56,13 @@ def map_figure(layers: Sequence[Layer], affine: np.ndarray, views: int = 3) -> F
 
 def maximum_figure(layer: Layer, affine: np.ndarray) -> Figure:
     """The highest value along each line of sight, under the shadow of the layer's outline."""
-    volume, size_mm = _upright(layer.volume, affine), _upright_size_mm(affine)
+    volume, size_mm = upright(layer.volume, affine), upright_size_mm(affine)
     planes = {normal: volume.max(axis=normal) for normal in lines_of_sight(volume.shape)}
     figure, (panels,) = _layout(1, len(planes))
     _draw_layer(figure, panels, layer, planes, size_mm)
     if layer.outline is not None:
         for panel, normal in zip(panels, planes, strict=False):
-            shadow = _upright(layer.outline, affine).max(axis=normal)
+            shadow = upright(layer.outline, affine).max(axis=normal)
             _draw_outline(panel, shadow, np.delete(size_mm, normal))
     return figure
 
@@ -85,7 +85,7 @@ def projection_figure(
     vectors: Float[np.ndarray, "x y z 3"], affine: np.ndarray, label: str, top: float | None = None
 ) -> Figure:
     """The longest world-axis vector along each line of sight: its length, and its direction."""
-    vectors = _upright(vectors, affine)
+    vectors = upright(vectors, affine)
     lengths = np.linalg.norm(vectors, axis=-1, keepdims=True)
     longest = {
         normal: np.take_along_axis(vectors, lengths.argmax(normal, keepdims=True), normal).squeeze(
@@ -97,7 +97,7 @@ def projection_figure(
     top = top or _robust_top(sizes[next(iter(sizes))])
     colours = {n: np.abs(longest[n]) / np.maximum(sizes[n], top)[..., None] for n in longest}
     figure, slots = _layout(2, len(longest))
-    size_mm = _upright_size_mm(affine)
+    size_mm = upright_size_mm(affine)
     _draw_layer(figure, slots[0], Layer(lengths, label, (0, top), "magma"), sizes, size_mm)
     _draw_layer(figure, slots[1], Layer(vectors, DIRECTION_KEY), colours, size_mm)
     return figure
@@ -105,12 +105,12 @@ def projection_figure(
 
 def paired_projection_figure(strength: Layer, other: Layer, affine: np.ndarray) -> Figure:
     """Along each line of sight, the highest value of one layer, and the other's in that voxel."""
-    volumes = [_upright(layer.volume, affine) for layer in (strength, other)]
+    volumes = [upright(layer.volume, affine) for layer in (strength, other)]
     highest = {n: volumes[0].argmax(n, keepdims=True) for n in lines_of_sight(volumes[0].shape)}
     figure, slots = _layout(2, len(highest))
     for layer, volume, panels in zip((strength, other), volumes, slots, strict=True):
         planes = {n: np.take_along_axis(volume, at, n).squeeze(n) for n, at in highest.items()}
-        _draw_layer(figure, panels, layer, planes, _upright_size_mm(affine))
+        _draw_layer(figure, panels, layer, planes, upright_size_mm(affine))
     return figure
 
 
@@ -118,14 +118,14 @@ def peaks_figure(
     peaks: Float[np.ndarray, "x y z peak 3"], background: Layer, affine: np.ndarray
 ) -> Figure:
     """World-axis peaks as coloured lines, on one slice of the background."""
-    volume, size_mm = _upright(background.volume, affine), _upright_size_mm(affine)
+    volume, size_mm = upright(background.volume, affine), upright_size_mm(affine)
     normal = lines_of_sight(volume.shape)[0]
     index, in_plane = _centre(volume)[normal], [axis for axis in range(3) if axis != normal]
     plane = np.take(volume, index, axis=normal)
     figure, slots = _layout(1, 1, inches=2.5 * _PANEL_INCHES)
     _draw_layer(figure, slots[0], background, {normal: plane}, size_mm)
 
-    vectors = np.take(_upright(peaks, affine), index, axis=normal)
+    vectors = np.take(upright(peaks, affine), index, axis=normal)
     present = vectors.any(axis=-1)
     vectors, centres_mm = vectors[present], np.argwhere(present)[:, :2] * size_mm[in_plane]
     lengths = np.linalg.norm(vectors, axis=-1, keepdims=True)
@@ -146,7 +146,7 @@ def _robust_top(values: np.ndarray) -> float:
     return float(np.quantile(sizes, 0.99)) if sizes.size else 1.0
 
 
-def _upright(volume: np.ndarray, affine: np.ndarray) -> np.ndarray:
+def upright(volume: np.ndarray, affine: np.ndarray) -> np.ndarray:
     return orientations.apply_orientation(volume, orientations.io_orientation(affine))
 
 
@@ -155,7 +155,7 @@ def _upright_axes(affine: np.ndarray) -> np.ndarray:
     return (affine[:3, :3] * senses)[:, np.argsort(order)]
 
 
-def _upright_size_mm(affine: np.ndarray) -> np.ndarray:
+def upright_size_mm(affine: np.ndarray) -> np.ndarray:
     return np.linalg.norm(_upright_axes(affine), axis=0)
 
 

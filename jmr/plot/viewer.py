@@ -9,9 +9,8 @@ from typing import Any
 import matplotlib
 import numpy as np
 from jaxtyping import Bool
-from nibabel import orientations
 
-from jmr.plot.maps import Layer
+from jmr.plot.maps import Layer, upright, upright_size_mm
 
 _MOST_BYTES = 6_000_000
 """Of all the maps before compression. As text that is 8 MB at worst, and mostly under half."""
@@ -24,9 +23,7 @@ def packed_maps(
 
     If that is too much, only every second voxel is kept, or fewer still.
     """
-    turn = orientations.io_orientation(affine)
-    size_mm = np.linalg.norm(affine[:3, :3], axis=0)[np.argsort(turn[:, 0])]
-    places = np.argwhere(orientations.apply_orientation(mask, turn))
+    size_mm, places = upright_size_mm(affine), np.argwhere(upright(mask, affine))
     first, lengths = places.min(axis=0), np.ptp(places, axis=0) + 1
     channels = sum(math.prod(layer.volume.shape[3:]) for layer in layers)
     strides = np.ones(3, int)
@@ -37,10 +34,7 @@ def packed_maps(
         "shape": (-(-lengths // strides)).tolist(),
         "sizeMm": (strides * size_mm).tolist(),
         "thinned": bool(strides.max() > 1),
-        "maps": [
-            _packed(layer, orientations.apply_orientation(layer.volume, turn)[box])
-            for layer in layers
-        ],
+        "maps": [_packed(layer, upright(layer.volume, affine)[box]) for layer in layers],
     }
 
 

@@ -20,10 +20,10 @@ class RowBlock:
     first: Array | int = 0
     count: int | None = None
 
-    def __call__(self, array: Array, axis: int = 0) -> Array:
+    def __call__(self, array: Array) -> Array:
         if self.count is None:
             return array
-        return jax.lax.dynamic_slice_in_dim(array, self.first, self.count, axis)
+        return jax.lax.dynamic_slice_in_dim(array, self.first, self.count)
 
 
 WHOLE = RowBlock()

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import fft, ndimage, special
 
-from jmr.perfusion.sampling import ArterialInput
+from jmr.perfusion.sampling import ArterialInput, time_stretch
 
 SHAPES = np.array([1.0, 2.0, 5.0, 30.0])
 TRANSIT_TIMES_S = np.geomspace(1.2, 32, 23)
@@ -24,8 +24,6 @@ _TMAX_BLUR_S = 1.0
 """An SVD sees a blurred residue, which peaks after the delay. Clinical thresholds assume that."""
 _LEAK_LAG_S = 2.0
 """Tracer leaks from the capillaries, which it reaches about this long after the artery."""
-_LONGEST_FRAME_S = 3.0
-"""All of these times are stretched for a series whose closest frames lie further apart."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +42,7 @@ class Residues:
 
     @staticmethod
     def of(aif: ArterialInput, times_s: Float[np.ndarray, " frame"]) -> "Residues":
-        stretch = max(float(np.diff(times_s).min()) / _LONGEST_FRAME_S, 1.0)
+        stretch = time_stretch(times_s)
         step_s = stretch * _STEP_S
         fine_s = np.arange(times_s[0], times_s[-1] + 10 * stretch, step_s)
         shape, mtt_s = (

@@ -21,6 +21,12 @@ def lanczos_matrix(
     return matrix / matrix.sum(axis=1, keepdims=True)
 
 
+def carried_beyond(volumes: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """Volumes (…, x, y, z) in which each voxel outside the mask has the nearest value inside."""
+    nearest = ndimage.distance_transform_edt(~mask, return_distances=False, return_indices=True)
+    return volumes[..., *np.asarray(nearest)]
+
+
 def upsampled(
     frames: np.ndarray, mask: np.ndarray, axis: int, factor: int
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -29,11 +35,9 @@ def upsampled(
         return frames, mask
     positions = np.arange(factor * (mask.shape[axis] - 1) + 1) / factor
     # Beyond the mask, the nearest value inside keeps the edge from ringing.
-    nearest = ndimage.distance_transform_edt(~mask, return_distances=False, return_indices=True)
+    frames = carried_beyond(frames, mask)
     matrix = lanczos_matrix(positions, mask.shape[axis]).astype(np.float32)
-    frames = np.moveaxis(
-        np.tensordot(matrix, frames[:, *np.asarray(nearest)], (1, axis + 1)), 0, axis + 1
-    )
+    frames = np.moveaxis(np.tensordot(matrix, frames, (1, axis + 1)), 0, axis + 1)
     below, above = (
         np.take(mask, side(positions).astype(int), axis) for side in (np.floor, np.ceil)
     )

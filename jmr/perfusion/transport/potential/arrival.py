@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
 
-from jmr.perfusion.sampling import ArterialInput
+from jmr.perfusion.sampling import ArterialInput, time_stretch
+from jmr.perfusion.transport.resampling import carried_beyond
 from jmr.perfusion.transport.series import Series
 
 _SUBSAMPLES = 8
@@ -44,7 +45,7 @@ def fit_arrival(
 ) -> Arrival:
     """`times_s` are the series' frames on the input's clock."""
     gaps_s, inside = np.diff(times_s), series.interior.ravel()
-    stretch = max(gaps_s.min() / 3, 1)  # for frames too far apart for a bolus in the blood
+    stretch = time_stretch(times_s)
     within_s = times_s[:-1, None] + gaps_s[:, None] * (np.arange(_SUBSAMPLES) + 0.5) / _SUBSAMPLES
     courses = aif.at(within_s - stretch * _DELAYS_S[:, None, None]).mean(axis=-1)
     courses /= np.abs(courses).max() + 1e-300
@@ -103,5 +104,4 @@ def _smooth_rungs(rungs: np.ndarray, interior: np.ndarray) -> np.ndarray:
     """The local median of the voxels' own clearances, carried on beyond the interior."""
     volume = np.zeros(interior.shape, np.uint8)
     volume[interior] = rungs
-    nearest = ndimage.distance_transform_edt(~interior, return_distances=False, return_indices=True)
-    return ndimage.median_filter(volume[*np.asarray(nearest)], 3)
+    return ndimage.median_filter(carried_beyond(volume, interior), 3)
