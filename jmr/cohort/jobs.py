@@ -21,6 +21,8 @@ from jmr.io.files import sha256
 from jmr.io.storage.locks import locked
 from jmr.io.storage.results import RECORD, whole_record
 
+SHARED = "shared"
+"""The folder of the pilot fits, within the tree."""
 _CONNECT_TIMEOUT_S = 20
 
 
@@ -40,7 +42,7 @@ class Job:
     @property
     def result(self) -> Path:
         if self.pilot_of is not None:
-            return self.tree / "shared" / self.pilot_of / self.command
+            return self.tree / SHARED / self.pilot_of / self.command
         return result_folder_of(self.scan, self.command, self.tree)
 
     def is_up_to_date(self) -> bool:

@@ -3,19 +3,20 @@
 A response of each subject's own would scale away a loss of fibres.
 """
 
-import contextlib
 import hashlib
-from dataclasses import replace
+import re
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jmr.cohort.scans import Scan
-from jmr.errors import InputError
-from jmr.io.files import beside, read_table
+from jmr.io.acquisition.gradients import on_shell, read_b_values
+from jmr.io.images.volumes import read_voxel_size_mm
 from jmr.io.storage.results import whole_record
-from jmr.settings.odf import LARGEST_UNWEIGHTED_B, SHELL_GAP_B, OdfSettings
+from jmr.settings.odf import OdfSettings
+from jmr.settings.weighting import find_shells
 
 _RESPONSES = {
     "response": "response.txt",
@@ -29,21 +30,67 @@ _DECIDING = (
     *_WEIGHTS,
 )
 """The options on which the shared estimates depend."""
+_SAME_VOXEL_SIZE = 0.05  # relative difference
+_NAME = re.compile(r"(?:acq-([^_]+)_)?b(\d+(?:-\d+)*)_(\d+(?:\.\d+)?)mm_(\w+)")
 
 
-def b_values_of(scan: Scan, options: Any) -> np.ndarray | None:
-    """None if they cannot be read, which the scan's own fit will then explain."""
-    with contextlib.suppress(InputError):
-        if path := options.bval or (not options.grad and beside(scan.files[0], ".bval")):
-            return read_table(path, "bval file").ravel()
-        if path := options.grad or beside(scan.files[0], ".b"):
-            return read_table(path, "gradient table", allow_nan=True)[:, -1]
-    return None
+@dataclass(frozen=True)
+class Protocol:
+    """The number of directions is no part of it, since quality control drops some from a scan."""
+
+    acquisition: str | None
+    """The entity acq."""
+    shells: tuple[int, ...]
+    voxel_size_mm: float
+    """The side of a cube with a voxel's volume."""
+    digest: str
+    """Of the options."""
+
+    @property
+    def name(self) -> str:
+        """As in acq-fast_b1000-2500_2mm_3f2a9c."""
+        acquisition = "" if self.acquisition is None else f"acq-{self.acquisition}_"
+        shells = "-".join(map(str, self.shells))
+        return f"{acquisition}b{shells}_{self.voxel_size_mm:g}mm_{self.digest}"
+
+    def matches(self, other: "Protocol") -> bool:
+        """Scanners write slightly different b-values for each subject."""
+        pairs = on_shell(np.array(self.shells), np.array(other.shells))
+        return (
+            (self.acquisition, self.digest) == (other.acquisition, other.digest)
+            and np.array_equal(pairs, np.eye(len(self.shells)))
+            and abs(self.voxel_size_mm / other.voxel_size_mm - 1) <= _SAME_VOXEL_SIZE
+        )
 
 
-def is_unweighted(b_values: np.ndarray | None) -> bool:
-    """As scans are that are kept for the correction of distortion."""
-    return b_values is not None and b_values.max() <= LARGEST_UNWEIGHTED_B
+def protocol_of(scan: Scan, options: Any) -> Protocol | None:
+    """None if no volume is weighted, as in scans that are kept to correct distortion."""
+    _, shells = find_shells(read_b_values(scan.files[0], options.bval, options.grad))
+    if not len(shells):
+        return None
+    size_mm = np.cbrt(read_voxel_size_mm(scan.files[0]).prod())
+    deciding = repr([getattr(options, name) for name in _DECIDING])
+    return Protocol(
+        acquisition=scan.keys.get("acq"),
+        shells=tuple(int(b_value) for b_value in shells.round(-1)),
+        voxel_size_mm=float(f"{size_mm:.3g}"),
+        digest=hashlib.sha256(deciding.encode(errors="replace")).hexdigest()[:6],
+    )
+
+
+def group_by_protocol(protocols: dict[Scan, Protocol], shared: Path) -> dict[str, list[Scan]]:
+    """By the protocols' names. Those whose pilot fits lie in the folder `shared` keep theirs."""
+    known = [
+        Protocol(found[1], tuple(map(int, found[2].split("-"))), float(found[3]), found[4])
+        for folder in sorted(shared.glob("*"))
+        if (found := _NAME.fullmatch(folder.name))
+    ]
+    groups: dict[str, list[Scan]] = {}
+    for scan, own in protocols.items():
+        if (protocol := next(filter(own.matches, known), None)) is None:
+            known.append(protocol := own)
+        groups.setdefault(protocol.name, []).append(scan)
+    return groups
 
 
 def has_estimates(options: Any) -> bool:
@@ -52,17 +99,6 @@ def has_estimates(options: Any) -> bool:
         return False
     lacks_response = options.deconvolves and vars(options)["response"] is None
     return lacks_response or options.chosen_penalty != "l2"
-
-
-def protocol_name(scan: Scan, b_values: np.ndarray, options: Any) -> str:
-    """Its shells and its entity acq, then a digest of the options, as in b1000-2500_3f2a9c."""
-    ranked = np.sort(b_values[b_values > LARGEST_UNWEIGHTED_B])
-    shells = np.split(ranked, np.flatnonzero(np.diff(ranked) > SHELL_GAP_B) + 1)
-    listed = "-".join(f"{50 * round(np.median(shell) / 50)}" for shell in shells)
-    deciding = repr([getattr(options, name) for name in _DECIDING])
-    digest = hashlib.sha256(deciding.encode(errors="replace")).hexdigest()[:6]
-    acquisition = f"acq-{scan.keys.get('acq')}_" * ("acq" in scan.keys)
-    return f"{acquisition}b{listed}_{digest}"
 
 
 def with_estimates_of(pilot: Path, options: Any) -> Any:

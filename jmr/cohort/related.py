@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from jmr.cohort.options import COMMANDS
-from jmr.cohort.scans import NIFTI, Scan, plain_entities
+from jmr.cohort.scans import NIFTI, Scan
 from jmr.errors import InputError
 from jmr.io.acquisition.physio import has_cardiac_column
-from jmr.io.bids import stem
+from jmr.io.bids import plain_entities, stem
 
 _OF_ONE_ACQUISITION = ("sub", "ses", "task", "acq", "ce", "dir", "run")
 """Entities that tell two runs of the scanner apart, and not two images of one run."""

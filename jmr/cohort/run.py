@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from jmr.cohort import protocols
-from jmr.cohort.jobs import Job, connect, result_folder_of, run_jobs
+from jmr.cohort.jobs import SHARED, Job, connect, result_folder_of, run_jobs
 from jmr.cohort.options import CohortOptions
 from jmr.cohort.related import find_mask, find_recording, find_regions
 from jmr.cohort.scans import Scan, chosen_scans, find_scans
@@ -63,16 +63,18 @@ def run_cohort(
     def run(jobs: list[Job]) -> Any:
         return run_jobs(jobs, started_ns, cohort.scheduler, cohort.jobs)
 
-    outcomes, planned = _plan(command.name, scans, chosen, root, options, cohort)
+    outcomes, planned, acquired = _plan(command.name, scans, chosen, root, options, cohort)
     doubts = []
     if protocols.has_estimates(options) and not cohort.own_estimates:
         progress("Shared estimates", 0, 1)
-        planned, doubts = _with_shared_estimates(planned, job_for, run)
+        groups = protocols.group_by_protocol(acquired, tree / SHARED)
+        planned, doubts = _with_shared_estimates(planned, groups, job_for, run)
     progress("Scans", 0, len(planned))
     finished = run([job_for(scan, own) for scan, own in planned.items()])
     for done, (job, status, message) in enumerate(finished, start=1):
-        kept = status == "failed" and whole_record(job.result)
-        outcomes[job.scan] = Outcome(status, message + " Its earlier maps were kept." * bool(kept))
+        outcomes[job.scan] = (
+            _failure(message, job.result) if status == "failed" else Outcome(status)
+        )
         progress("Scans", done, len(planned))
 
     failures = [
@@ -87,6 +89,11 @@ def run_cohort(
     ]
     skipped = sum(outcomes[scan].status == "skipped" for scan in chosen)
     return Tally(len(chosen) - skipped, failures, doubts, tree / "report.html")
+
+
+def _failure(message: str, result: Path) -> Outcome:
+    kept = " Its earlier maps were kept." if whole_record(result) else ""
+    return Outcome("failed", message + kept)
 
 
 def _check_files(options: RunOptions, cohort: CohortOptions, chosen: list[Scan]) -> None:
@@ -111,25 +118,28 @@ def _plan(
     root: Path,
     options: RunOptions,
     cohort: CohortOptions,
-) -> tuple[dict[Scan, Outcome], dict[Scan, RunOptions]]:
-    """Every scan's outcome if no job runs for it, and the options of those that get a job."""
+) -> tuple[dict[Scan, Outcome], dict[Scan, RunOptions], dict[Scan, protocols.Protocol]]:
+    """Every scan's outcome if no job runs for it; the options and the protocols of the others."""
     assert options.output is not None
-    outcomes, planned = {}, {}
+    outcomes, planned, acquired = {}, {}, {}
     for scan in scans:
         earlier = whole_record(result_folder_of(scan, command, options.output))
         outcomes[scan] = Outcome("from an earlier run" if earlier else "not run")
     owners = collections.Counter(bids_path(scan, command, "mask.nii.gz") for scan in scans)
     for scan in chosen:
         try:
-            if command == "odf" and protocols.is_unweighted(protocols.b_values_of(scan, options)):
+            protocol = protocols.protocol_of(scan, options) if command == "odf" else None
+            if command == "odf" and protocol is None:
                 outcomes[scan] = Outcome("skipped", "No volume is diffusion-weighted.")
             elif owners[bids_path(scan, command, "mask.nii.gz")] > 1:
                 raise InputError("Another scan's maps would have the same names. Rename one.")
             else:
                 planned[scan] = _options_for(scan, root, options, cohort)
+                if protocol is not None:
+                    acquired[scan] = protocol
         except InputError as error:
-            outcomes[scan] = Outcome("failed", str(error))
-    return outcomes, planned
+            outcomes[scan] = _failure(str(error), result_folder_of(scan, command, options.output))
+    return outcomes, planned, acquired
 
 
 def _options_for(scan: Scan, root: Path, options: RunOptions, cohort: CohortOptions) -> RunOptions:
@@ -144,14 +154,16 @@ def _options_for(scan: Scan, root: Path, options: RunOptions, cohort: CohortOpti
 
 
 def _with_shared_estimates(
-    planned: dict[Scan, RunOptions], job_for: Callable[..., Job], run: Callable[[list[Job]], Any]
+    planned: dict[Scan, RunOptions],
+    groups: dict[str, list[Scan]],
+    job_for: Callable[..., Job],
+    run: Callable[[list[Job]], Any],
 ) -> tuple[dict[Scan, RunOptions], list[str]]:
     """Each protocol takes the estimates of a pilot fit, which is made once. Also any doubts."""
-    groups: dict[str, list[Scan]] = {}
-    for scan, own in planned.items():
-        if (b_values := protocols.b_values_of(scan, own)) is not None:
-            groups.setdefault(protocols.protocol_name(scan, b_values, own), []).append(scan)
     planned, doubts = dict(planned), []
+    if len(groups) > 1:
+        listed = "; ".join(f"{name}, as in {members[0].name}" for name, members in groups.items())
+        doubts.append(f"Compare scans only within one of the {len(groups)} protocols: {listed}.")
     for name, members in groups.items():
         pilots = (job_for(scan, planned[scan], name) for scan in members[:_MOST_PILOTS])
         pilot = next(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from jmr.errors import InputError
-from jmr.io.bids import entities, stem
+from jmr.io.bids import entities, plain_entities, plain_value, stem
 
 SUFFIXES = {
     "myelin": ("MESE",),
@@ -14,7 +14,6 @@ SUFFIXES = {
     "pulse": ("bold",),
     "perfusion": ("dsc", "DSC", "dce", "DCE", "ctp", "CTP"),
 }
-_INDICES = ("run", "echo", "flip", "inv", "split", "chunk")
 NIFTI = (".nii", ".nii.gz")
 
 
@@ -87,12 +86,3 @@ def chosen_scans(
     if not chosen:
         raise InputError(f"No scan in {root} has {' and '.join(filters)}. Check --filter.")
     return chosen
-
-
-def plain_value(key: str, value: str) -> str:
-    """An index without its leading zeros, since run-1 is run-01."""
-    return str(int(value)) if key in _INDICES and value.isdecimal() else value
-
-
-def plain_entities(name: str) -> dict[str, str]:
-    return {key: plain_value(key, value) for key, value in (entities(name) or {}).items()}

@@ -8,6 +8,7 @@ from pathlib import Path
 from jmr.errors import InputError
 
 _DATA_SUFFIX = re.compile(r"(?i)\.((nii|hdr|img|mif|tsv)(\.gz)?|npy|npz|mat)$")
+_INDICES = ("run", "echo", "flip", "inv", "split", "chunk")
 _NAME = re.compile(r"([a-zA-Z0-9]+-[a-zA-Z0-9+]+_)*[a-zA-Z0-9]+")
 
 
@@ -24,6 +25,15 @@ def entities(name: str) -> dict[str, str] | None:
     return dict(pair.split("-") for pair in pairs) | {"suffix": suffix}
 
 
+def plain_value(key: str, value: str) -> str:
+    """An index without its leading zeros, since run-1 is run-01."""
+    return str(int(value)) if key in _INDICES and value.isdecimal() else value
+
+
+def plain_entities(name: str) -> dict[str, str]:
+    return {key: plain_value(key, value) for key, value in (entities(name) or {}).items()}
+
+
 def companions(scan: str | Path, extension: str) -> list[Path]:
     """The files with this extension that describe a scan, from the most general to its own.
 
@@ -32,22 +42,23 @@ def companions(scan: str | Path, extension: str) -> list[Path]:
     own = (Path(scan).with_name(stem(scan) + e) for e in (extension, extension.upper()))
     # A dangling link counts: its data is missing, which is not the same as having none.
     beside = [path for path in own if os.path.lexists(path)][:1]
-    wanted, found = entities(stem(scan)) or {}, []
+    wanted, found = plain_entities(stem(scan)), []
     whole = Path(os.path.abspath(scan))  # noqa: PTH100, keeps links
     for folder in _folders_above(whole, wanted):
         named = {
-            path: entities(path.name[: -len(extension)]) for path in folder.glob(f"*{extension}")
+            path: plain_entities(path.name[: -len(extension)])
+            for path in folder.glob(f"*{extension}")
         }
         level = [
             path
             for path, keys in named.items()
             if keys
             and keys.items() <= wanted.items()
-            and (keys != wanted or folder != whole.parent)
+            and path != whole.with_name(stem(scan) + extension)
         ]
         level.sort(key=lambda path: path.name.count("_"))
         for general, specific in itertools.pairwise(level):
-            if not (named[general] or {}).items() <= (named[specific] or {}).items():
+            if not named[general].items() < named[specific].items():
                 raise InputError(
                     f"Both {general} and {specific} apply to {scan}. Keep one of them."
                 )

@@ -9,8 +9,7 @@ from jaxtyping import Bool, Float, Int
 from jmr.errors import InputError, warn
 from jmr.odf.sphere.harmonics import spherical_harmonics
 from jmr.scan.voxels import usable_voxels
-from jmr.settings.odf import LARGEST_UNWEIGHTED_B, SHELL_GAP_B
-from jmr.settings.weighting import unweighted_limit
+from jmr.settings.weighting import find_shells, unweighted_limit
 
 _WIDEST_SHELL = 0.2  # of its mean b-value
 _MOST_ATTENUATED = 2.0
@@ -53,17 +52,6 @@ class Scan:
         # Noise over a faint unweighted signal would otherwise outweigh all its neighbours.
         signals = np.clip(ratios, -_MOST_ATTENUATED, _MOST_ATTENUATED)
         return dataclasses.replace(self, signals=signals, intensity=1.0)
-
-
-def find_shells(
-    b_values: Float[np.ndarray, " volume"], limit: float = LARGEST_UNWEIGHTED_B
-) -> tuple[Int[np.ndarray, " volume"], Float[np.ndarray, " shell"]]:
-    """Each volume's shell (−1 if unweighted), and the shells' mean b-values, rising."""
-    weighted = b_values > limit
-    ranked = np.sort(b_values[weighted])
-    starts = ranked[np.diff(ranked, prepend=-np.inf) > SHELL_GAP_B]
-    shell = np.searchsorted(starts, b_values, side="right") - 1
-    return shell, np.array([b_values[shell == index].mean() for index in range(len(starts))])
 
 
 def checked_scan(

@@ -1,10 +1,10 @@
-"""Which volumes of a diffusion scan count as unweighted."""
+"""Which volumes of a diffusion scan count as unweighted, and the shells of the others."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jmr.errors import InputError, warn
-from jmr.settings.odf import LARGEST_UNWEIGHTED_B
+from jmr.settings.odf import LARGEST_UNWEIGHTED_B, SHELL_GAP_B
 
 _LARGEST_RESIDUAL_B = 300.0
 """In s/mm². The imaging gradients of a preclinical scanner weight a volume by up to about this."""
@@ -42,3 +42,14 @@ def unweighted_limit(
         "that yourself, give --b0-threshold."
     )
     return limit
+
+
+def find_shells(
+    b_values: Float[np.ndarray, " volume"], limit: float = LARGEST_UNWEIGHTED_B
+) -> tuple[Int[np.ndarray, " volume"], Float[np.ndarray, " shell"]]:
+    """Each volume's shell (−1 if unweighted), and the shells' mean b-values, rising."""
+    weighted = b_values > limit
+    ranked = np.sort(b_values[weighted])
+    starts = ranked[np.diff(ranked, prepend=-np.inf) > SHELL_GAP_B]
+    shell = np.searchsorted(starts, b_values, side="right") - 1
+    return shell, np.array([b_values[shell == index].mean() for index in range(len(starts))])

@@ -54,3 +54,9 @@ def test_no_track_is_a_warning_and_wrong_inputs_are_refused(run, refusal, fod, t
     assert not len(nib.streamlines.load(result.folder / "tracks.tck").streamlines)
     assert "No seed" in refusal("track", fod, "--seeds", save(tmp_path / "out.nii", ~INSIDE))
     assert "holds 1 volume" in refusal("track", tmp_path / "out.nii")
+
+
+@pytest.mark.parametrize("name", ["fod_dipy.nii", "sub-1_desc-preprocfodDipy_odf.nii"])
+def test_dipys_basis_is_refused_under_either_of_its_names(refusal, fod, tmp_path, name):
+    nib.save(nib.load(fod), tmp_path / name)
+    assert "DIPY's basis" in refusal("track", tmp_path / name)

@@ -228,3 +228,10 @@ def test_a_repeated_key_matters_only_if_it_is_read(tmp_path):
     (tmp_path / "bold.json").write_text('{"RepetitionTime": 1, "RepetitionTime": 2}')
     with pytest.raises(InputError, match="RepetitionTime twice"):
         io.read_frame_time_s(image)
+
+
+def test_an_index_is_inherited_however_it_is_padded(tmp_path):
+    image = scan(tmp_path / "sub-01/func/sub-01_run-01_bold.nii")
+    (tmp_path / "bold.json").write_text('{"RepetitionTime": 1}')
+    (tmp_path / "sub-01/func/sub-01_run-1_bold.json").write_text('{"RepetitionTime": 2}')
+    assert io.read_frame_time_s(image) == 2

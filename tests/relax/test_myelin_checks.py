@@ -34,3 +34,10 @@ def test_b1_below_its_range():
 
 def test_a_shared_atom_near_the_cutoff():
     assert "cutoff" in failures(t2_ms=(38.0, 150.0), method="spijn")
+
+
+def test_echoes_in_the_order_of_their_names_as_text_are_doubted():
+    clean = [0.15, 0.85] @ spin_echo_signals(TRAIN, np.array([16.0, 75.0]), 0.9)
+    series = np.abs(np.random.default_rng(0).normal(clean, 0.002, (16, 16, 1, 32)))
+    as_text = np.argsort([f"e{number}" for number in range(1, 33)])
+    assert relax.fit_myelin(series[..., as_text], TRAIN).doubtful

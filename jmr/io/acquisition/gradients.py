@@ -102,6 +102,16 @@ def read_used_volumes(
     return UsedVolumes(numbers, _checked(written, numbers, limit, vector_lengths), limit)
 
 
+def read_b_values(scan: Path, bval: Path | None, grad: Path | None) -> Float[np.ndarray, " volume"]:
+    """Of a NIfTI scan, from the file that `read_gradients` takes, and without reading the scan."""
+    if path := grad or (bval is None and _own_mrtrix_file(scan)):
+        rows = read_table(path, "gradient table", allow_nan=True)
+        return rows[:, -1] if rows.shape[1] == 4 else rows[-1]
+    if path := bval or beside(scan, ".bval"):
+        return read_table(path, "bval file").ravel()
+    raise InputError(f"There is no .bval file beside {scan}. Give --bval and --bvec, or --grad.")
+
+
 def parse_volumes(text: str, count: int) -> list[int]:
     """Numbers from 0 and ranges A:B, which end before B, with commas between them."""
     numbers = []
@@ -146,9 +156,14 @@ def _table_in_world_axes(image: Image) -> _Written | None:
                 f"{rows.shape[0]}×{rows.shape[1]} values. Give the right one with --grad."
             )
         return _Written(rows[:, 3], _finite(rows[:, :3]), image.path, image.path)
-    path = beside(image.path, ".b")
-    is_own = path is not None and path.stem == stem(image.path)
-    return _mrtrix_table(image, path) if path is not None and is_own else None
+    path = _own_mrtrix_file(image.path)
+    return None if path is None else _mrtrix_table(image, path)
+
+
+def _own_mrtrix_file(scan: Path) -> Path | None:
+    """A table in world axes holds for one position of the head, so it is never inherited."""
+    path = beside(scan, ".b")
+    return path if path is not None and path.stem == stem(scan) else None
 
 
 def _mrtrix_table(image: Image, path: str | Path) -> _Written:

@@ -70,14 +70,27 @@ def _read_image(
         with np.errstate(over="ignore"):
             data = data.astype(np.complex64 if np.iscomplexobj(data) else real)
         return Image(path, data, Grid(data.shape[:3], _checked_affine(affine, path)))
+    nifti = _open_nifti(path)
+    with reading(path, "NIfTI image"):
+        data = _read_voxels(nifti, path, real)
+        return Image(path, data, _read_grid(nifti, path, data.shape[:3]))
+
+
+def read_voxel_size_mm(path: Path) -> Float[np.ndarray, " 3"]:
+    """From a NIfTI file's header alone."""
+    nifti = _open_nifti(path)
+    with reading(path, "NIfTI image"):
+        return np.linalg.norm(_affine_in_mm(nifti, path)[:3, :3], axis=0)
+
+
+def _open_nifti(path: Path) -> Any:
     require_file(path, "image")
     logging.getLogger("nibabel.global").setLevel(logging.CRITICAL)  # we report faults ourselves
     with reading(path, "NIfTI image"):
-        nifti: Any = nib.load(path)
-        if not isinstance(nifti, nib.Nifti1Pair):
-            raise InputError(f"{path} is not NIfTI, so its orientation is unknown. Convert it.")
-        data = _read_voxels(nifti, path, real)
-        return Image(path, data, _read_grid(nifti, path, data.shape[:3]))
+        nifti = nib.load(path)
+    if not isinstance(nifti, nib.Nifti1Pair):
+        raise InputError(f"{path} is not NIfTI, so its orientation is unknown. Convert it.")
+    return nifti
 
 
 def _read_array_image(
@@ -128,11 +141,14 @@ def _read_voxels(nifti: Any, path: Path, real: type[np.floating]) -> np.ndarray:
     return data.reshape(*(*stored.shape, 1, 1)[:3], -1, order="F")
 
 
-def _read_grid(nifti: Any, path: Path, shape: tuple[int, ...]) -> Grid:
-    header = nifti.header
+def _affine_in_mm(nifti: Any, path: Path) -> np.ndarray:
     affine = np.array(nifti.affine)
-    affine[:3] *= _MILLIMETRES.get(header.get_xyzt_units()[0], 1.0)
-    _checked_affine(affine, path)
+    affine[:3] *= _MILLIMETRES.get(nifti.header.get_xyzt_units()[0], 1.0)
+    return _checked_affine(affine, path)
+
+
+def _read_grid(nifti: Any, path: Path, shape: tuple[int, ...]) -> Grid:
+    header, affine = nifti.header, _affine_in_mm(nifti, path)
     if header["qform_code"] and header["sform_code"] and _is_mirrored(header):
         warn(f"The qform and the sform of {path} disagree on left and right. The sform was used.")
     elif header["qform_code"] == header["sform_code"] != 0 and _forms_differ(header, shape):
