@@ -9,7 +9,7 @@ from jmr import scan
 from jmr.commands.outcome import Outcome
 from jmr.errors import warn
 
-_NO_QUANTITIES = ("mask", "segments", "contralateral")
+_NO_QUANTITIES = ("mask", "segments", "contralateral", "response_voxels", "aif_voxels")
 
 
 def region_rows(outcome: Outcome, labels: np.ndarray) -> list[dict[str, Any]]:

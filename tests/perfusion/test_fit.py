@@ -9,7 +9,14 @@ from jmr.numerics.operators.smoothing import random_field
 
 def test_both_fields_are_recovered_in_physical_units():
     phantom = perfusion.tracer_phantom(seed=11)
-    fit = perfusion.fit_perfusion(300 * phantom.series, 4.0, voxel_size_mm=(2.0, 2.0, 2.0))
+    shares = []
+    fit = perfusion.fit_perfusion(
+        300 * phantom.series,
+        4.0,
+        voxel_size_mm=(2.0, 2.0, 2.0),
+        progress=lambda _, done, most: shares.append(done / most),
+    )
+    assert 0 <= min(shares) < max(shares) <= 1
     inner = 3 * (slice(4, -4),)
     for found, truth in (
         (fit.velocity_mm_s, phantom.velocity_mm_s * 2 / 4),

@@ -95,9 +95,9 @@ def add_transport(
             fit.predicted[fit.mask].mean(axis=0),
         ),
     }
-    outcome.sections.append(
-        Section("Over time", figure=plot.curves_figure(curves, "time (s)", "mean concentration"))
-    )
+    figure = plot.curves_figure(curves, "time (s)", "mean concentration")
+    figure.axes[0].axhline(0, color="grey", linewidth=0.5)  # else a constant mean shows only noise
+    outcome.sections.append(Section("Over time", figure=figure))
 
 
 def add_lesion(outcome: Outcome, lesion: np.ndarray, midline: perfusion.Midline) -> None:

@@ -99,9 +99,11 @@ def fit_potentials(
         # A bolus starts anew, since its flows have been sharpened to make up for any diffusion.
         start = state if aif is None else setup.first_state()
         still, steps = replace(problem, moves=False), min(settings.most_steps, _STILL_ITERATIONS)
-        _, without, _ = _run_stage(
-            still, start, steps, tolerance, lambda n, _: progress("Fitting no transport", n, steps)
-        )
+
+        def report_still(count: int, _: Callable[[], State]) -> None:
+            progress("Fitting no transport", count - len(start.history), steps)
+
+        _, without, _ = _run_stage(still, start, steps, tolerance, report_still)
         held_out_errors = np.stack(
             [_held_out_errors(setup, problem, unknowns), _held_out_errors(setup, still, without)]
         )
