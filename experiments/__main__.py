@@ -17,6 +17,8 @@ app = App(
     result_action="return_value",
 )
 
+_DataFolder = Annotated[Path | None, Parameter(env_var="JMR_TEST_DATA")]
+
 
 @app.command
 def run(
@@ -26,6 +28,7 @@ def run(
     seed: int | None = None,
     assignments: Annotated[tuple[str, ...], Parameter("--set")] = (),
     force: bool = False,
+    data: _DataFolder = None,
 ) -> int:
     """Regenerate figures, tables and numbers, and a gallery page that shows them.
 
@@ -40,16 +43,29 @@ def run(
     seed
         Replaces the configs' seeds.
     assignments
-        NAME=VALUE replaces a parameter, or gives the path of data that a config needs.
+        NAME=VALUE replaces a parameter, or gives a config a scan of your own.
     force
         Run again what is up to date.
+    data
+        The folder of real scans, from which each config takes those that it names.
     """
-    return run_all(targets, output, quick=quick, seed=seed, assignments=assignments, force=force)
+    return run_all(
+        targets,
+        output,
+        quick=quick,
+        seed=seed,
+        assignments=assignments,
+        force=force,
+        data=_checked_folder(data),
+    )
 
 
 @app.command
 def benchmark(
-    *names: str, output: Annotated[Path | None, Parameter(alias="-o")] = None, quick: bool = False
+    *names: str,
+    output: Annotated[Path | None, Parameter(alias="-o")] = None,
+    quick: bool = False,
+    data: _DataFolder = None,
 ) -> int:
     """Compare speed and memory with peers. Leave the machine otherwise idle.
 
@@ -61,8 +77,18 @@ def benchmark(
         A JSON file for the measurements.
     quick
         Use tiny sizes, which shows only that the comparisons run.
+    data
+        The folder of real scans.
     """
-    return run_benchmarks(names, output, quick)
+    return run_benchmarks(names, output, quick, _checked_folder(data))
+
+
+def _checked_folder(data: Path | None) -> Path | None:
+    if data is None:
+        return None
+    if not data.is_dir():
+        raise InputError(f"{data} is not a folder. Check --data, or else JMR_TEST_DATA.")
+    return data.absolute()
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from experiments.claims import Claim
 from experiments.findings import Findings
 from jmr import InputError
 from jmr.io.storage.configs import read_config
@@ -19,6 +20,7 @@ _KEYS = {
     **dict.fromkeys(("title", "about", "recipe"), str),
     **dict.fromkeys(("parameters", "quick", "sweep", "data"), dict),
     "seed": int,
+    "claims": list,
 }
 
 
@@ -33,7 +35,11 @@ class Experiment:
     calls: list[dict[str, Any]]
     swept: list[str]
     missing_data: dict[str, str]
-    """The paths it needs but was not given, each with where to find such data."""
+    """The paths it needs but was not given, each with a sentence on how to give it."""
+    claims: list[Claim]
+    quick: bool
+    changes: str
+    """The assignments that replace its parameters."""
 
 
 def find_configs(targets: Sequence[str]) -> list[Path]:
@@ -61,8 +67,13 @@ def parse_assignments(assignments: Sequence[str]) -> dict[str, Any]:
     return values
 
 
-def load_experiment(path: Path, quick: bool, assigned: dict[str, Any]) -> Experiment:
-    """Of `assigned`, the experiment takes what its recipe has a parameter for."""
+def load_experiment(
+    path: Path, quick: bool, assigned: dict[str, Any], data: Path | None = None
+) -> Experiment:
+    """Of `assigned`, the experiment takes what its recipe has a parameter for.
+
+    The scans that are not assigned are looked for in the folder `data`.
+    """
     _, config = read_config(path)
     for key, value in config.items():
         if key not in _KEYS:
@@ -73,7 +84,9 @@ def load_experiment(path: Path, quick: bool, assigned: dict[str, Any]) -> Experi
     signature = inspect.signature(recipe)
     assigned = {name: value for name, value in assigned.items() if name in signature.parameters}
     needed = config.get("data", {})
-    assigned |= {name: Path(str(assigned[name])) for name in needed if name in assigned}
+    changes = ", ".join(f"{name}={value}" for name, value in assigned.items() if name != "seed")
+    scans, missing_data = _find_scans(path, needed, assigned, data)
+    assigned |= scans
     small = config.get("quick", {}) if quick else {}
     fixed = {"seed": config.get("seed", 0)} | config.get("parameters", {}) | small | assigned
     sweep = {name: small.get(name, values) for name, values in config.get("sweep", {}).items()}
@@ -93,8 +106,39 @@ def load_experiment(path: Path, quick: bool, assigned: dict[str, Any]) -> Experi
         recipe=recipe,
         calls=calls,
         swept=list(sweep),
-        missing_data={name: source for name, source in needed.items() if name not in assigned},
+        missing_data=missing_data,
+        claims=[_claim(path, fields) for fields in config.get("claims", [])],
+        quick=bool(small),
+        changes=changes,
     )
+
+
+def _find_scans(
+    path: Path, needed: dict[str, Any], assigned: dict[str, Any], data: Path | None
+) -> tuple[dict[str, Path], dict[str, str]]:
+    """The paths that are given or lie in the folder `data`, and advice for the others."""
+    found, missing = {}, {}
+    for name, entry in needed.items():
+        entry = entry if isinstance(entry, dict) else {"source": entry}
+        source, within = entry.get("source"), entry.get("path", "")
+        if entry.keys() - {"source", "path"} or {type(source), type(within)} != {str}:
+            raise InputError(f"In {path}, data.{name} takes a 'source' and a 'path', both text.")
+        if name in assigned:
+            found[name] = Path(str(assigned[name]))
+        elif within and data is not None and (data / within).exists():
+            found[name] = data / within
+        else:
+            in_folder = f"{within} in the folder --data, or " * bool(within)
+            missing[name] = f"It needs {in_folder}--set {name}=PATH: {source}."
+    return found, missing
+
+
+def _claim(path: Path, fields: Any) -> Claim:
+    try:
+        return Claim(**fields)
+    except TypeError as error:
+        cause = str(error).removeprefix("Claim.__init__() ")
+        raise InputError(f"In {path}, a claim is faulty: {cause}.") from None
 
 
 def _find_recipe(path: Path, name: str) -> Callable[..., Findings]:

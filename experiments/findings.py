@@ -18,6 +18,12 @@ class Findings:
     tables: dict[str, Table] = field(default_factory=dict)
 
 
+def with_ratio(rows: Table, name: str, column: str, references: Table) -> Table:
+    """The rows with the new column `name`: their `column` over its least value in `references`."""
+    least = min((row[column] for row in references), default=None)
+    return [row | {name: row[column] / least if least else None} for row in rows]
+
+
 def relative_error(found: np.ndarray, truth: np.ndarray) -> float:
     return float(np.linalg.norm(found - truth) / np.linalg.norm(truth))
 

@@ -9,6 +9,7 @@ import time
 import traceback
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -32,35 +33,37 @@ def run_all(
     seed: int | None,
     assignments: Sequence[str],
     force: bool,
+    data: Path | None = None,
 ) -> int:
     """The exit code: 1 if any experiment failed. A failure does not stop the others."""
     assigned = parse_assignments(assignments) | ({} if seed is None else {"seed": seed})
-    experiments = [load_experiment(path, quick, assigned) for path in find_configs(targets)]
+    experiments = [load_experiment(path, quick, assigned, data) for path in find_configs(targets)]
     for name in assigned:
         if not any(name in experiment.calls[0] for experiment in experiments):
             raise InputError(f"No chosen experiment has the parameter '{name}'.")
-    failed = False
+    failed, not_run = False, {}
     for experiment in experiments:
-        folder, start = output / experiment.name, time.perf_counter()
+        name, start = experiment.name, time.perf_counter()
+        stored = (whole_record(output / name) or {}).get("fingerprint")
         if experiment.missing_data:
-            needs = " ".join(f"--set {k}=PATH ({v})" for k, v in experiment.missing_data.items())
+            not_run[name] = " ".join(experiment.missing_data.values())
             if len(experiments) == 1:
-                raise InputError(f"{experiment.name} needs {needs}.")
-            print(f"{experiment.name}: skipped; it needs {needs}")
-        elif not force and (whole_record(folder) or {}).get("fingerprint") == _fingerprint(
-            experiment
-        ):
-            print(f"{experiment.name}: up to date")
+                raise InputError(f"{name} lacks its data. {not_run[name]}")
+            print(f"{name}: skipped. {not_run[name]}")
+        elif not force and stored == _fingerprint(experiment):
+            print(f"{name}: up to date")
         else:
             try:
-                _run(experiment, folder)
-                print(f"{experiment.name}: done in {time.perf_counter() - start:.0f} s", flush=True)
-            except Exception:
+                _run(experiment, output / name)
+                print(f"{name}: done in {time.perf_counter() - start:.0f} s", flush=True)
+            except Exception as error:
                 if len(experiments) == 1:
                     raise
-                failed = True
-                print(f"{experiment.name}: failed\n{traceback.format_exc()}", file=sys.stderr)
-    print(f"Open {write_gallery(output).absolute()}")
+                failed, not_run[name] = True, f"It failed: {error}"
+                print(f"{name}: failed\n{traceback.format_exc()}", file=sys.stderr)
+    own = [load_experiment(path, False, {}, data) for path in find_configs(["all"])]
+    lacking = {e.name: " ".join(e.missing_data.values()) for e in own if e.missing_data}
+    print(f"Open {write_gallery(output, own + experiments, lacking | not_run).absolute()}")
     return int(failed)
 
 
@@ -81,6 +84,12 @@ def _run(experiment: Experiment, folder: Path) -> None:
             "about": experiment.about,
             "calls": _plain(experiment.calls),
             "figures": list(findings.figures),
+            "claims": [
+                claim.not_run("Only the small variant was run, which shows nothing of the claim.")
+                if experiment.quick
+                else claim.judged(tables, experiment.changes)
+                for claim in experiment.claims
+            ],
             "fingerprint": _fingerprint(experiment),
         }
         write_record(staging, record)
@@ -121,7 +130,7 @@ def _fingerprint(experiment: Experiment) -> str:
     """Changes with the config, the data given and the code."""
     paths = [value for value in experiment.calls[0].values() if isinstance(value, Path)]
     changed = [path.stat().st_mtime_ns for path in paths if path.exists()]
-    config = (experiment.title, experiment.about, experiment.recipe.__name__, experiment.calls)
+    config = replace(experiment, recipe=None), experiment.recipe.__name__
     return hashlib.sha256(repr((config, changed, _code_digest())).encode()).hexdigest()
 
 

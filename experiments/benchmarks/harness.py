@@ -2,7 +2,6 @@
 
 import importlib
 import json
-import os
 import shutil
 import subprocess
 import sys
@@ -20,7 +19,17 @@ from jmr import InputError
 from jmr.cli.runtime import on_device
 from jmr.numerics.compute.batching import core_count
 
-SUBJECTS = ("myelin", "relax", "odf", "odf_brain", "pulse", "heartbeat", "perfusion", "bolus")
+SUBJECTS = (
+    "myelin",
+    "relax",
+    "odf",
+    "odf_brain",
+    "pulse",
+    "heartbeat",
+    "perfusion",
+    "bolus",
+    "cohort",
+)
 
 # A child inherits its parent's peak memory, so a small process must stand in between.
 _MEASURE = """
@@ -65,13 +74,13 @@ class Bench:
 
     scratch: Path
     quick: bool
+    scans: Path | None = None
 
     def data(self, name: str) -> Path:
-        """A real scan under `JMR_TEST_DATA`."""
-        root = os.environ.get("JMR_TEST_DATA")
-        if not root or not (Path(root) / name).exists():
-            raise UnavailableError(f"needs {name} under JMR_TEST_DATA")
-        return Path(root) / name
+        """A path in the folder of real scans."""
+        if self.scans is None or not (self.scans / name).exists():
+            raise UnavailableError(f"needs {name} in the folder --data")
+        return self.scans / name
 
     def seconds(self, work: Callable[[], object], repeats: int = 3) -> float:
         """The shortest of some calls. The first of several pays for any compilation."""
@@ -101,7 +110,9 @@ class Bench:
         return self.process(sys.executable, "-m", "jmr", *words, *output)
 
 
-def run_benchmarks(names: Sequence[str], output: Path | None, quick: bool) -> int:
+def run_benchmarks(
+    names: Sequence[str], output: Path | None, quick: bool, data: Path | None = None
+) -> int:
     comparisons = {
         f"{subject}.{comparison.__name__}": comparison
         for subject in SUBJECTS
@@ -118,7 +129,7 @@ def run_benchmarks(names: Sequence[str], output: Path | None, quick: bool) -> in
         print(f"Running {name}", file=sys.stderr)
         with tempfile.TemporaryDirectory() as scratch, on_device("cpu"):
             try:
-                for row in comparison(Bench(Path(scratch), quick)):
+                for row in comparison(Bench(Path(scratch), quick, data)):
                     verdict = "" if quick else row.verdict
                     table.add_row(row.what, f"{row.value:.3g} {row.unit}", verdict, row.detail)
                     rows.append({"comparison": name, **asdict(row), "value": float(row.value)})

@@ -1,9 +1,12 @@
 """Figures 6.3 to 6.7: both bases, the three penalties, tracking, and no constraint."""
 
+import functools
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from nibabel.affines import apply_affine
 
 from experiments.findings import Findings
 from experiments.hardi.drawing import glyphs, thesis_penalties
@@ -27,8 +30,54 @@ def reconstruct(
     weights: dict[str, float],
     regions: dict[str, list[int]],
     seeds: dict[str, list[int]],
+    goals: dict[str, list[int]] | None = None,
 ) -> Findings:
-    """`regions` and `seeds` are boxes of voxels: first x, first y, and their side."""
+    """`regions`, `seeds` and `goals` are boxes of voxels: first x, first y, and their side.
+
+    A goal lies on the true bundle from the seeds of the same name.
+    """
+    fibres, affine, fits = _fits(fibercup, variant, lmax, **weights)
+    harmonic = _fits(fibercup, "harmonic", lmax, **weights)[2]
+    likeness = [
+        {
+            "penalty": name,
+            "correlation with the harmonic fit": _correlation(
+                fit.fod[fibres], harmonic[name].fod[fibres]
+            ),
+        }
+        for name, fit in fits.items()
+    ]
+
+    layers = [plot.Layer(fit.gfa, f"GFA, {name}", (0, 1), "gray") for name, fit in fits.items()]
+    figures, rows = {"gfa": plot.map_figure(layers, affine)}, []
+    for place, box in regions.items():
+        figures[place] = glyphs({name: fit.fod[_box(box)] for name, fit in fits.items()}, affine)
+    for place, box in seeds.items():
+        region = np.zeros_like(fibres)
+        region[_box(box)] = fibres[_box(box)]
+        seeds_mm = odf.seed_points_mm(region, affine, 4, seed)
+        tracks = {
+            name: odf.track_fibres(fit.fod, affine, seeds_mm, mask=fibres)
+            for name, fit in fits.items()
+        }
+        figures[f"tracks_from_{place}"] = tracks_figure(tracks, fibres * 1.0, affine)
+        for name, found in tracks.items():
+            row = {"seeds": place, "penalty": name, "median length (mm)": _median_length_mm(found)}
+            if goal := (goals or {}).get(place):
+                share, plain = (_share_in(goal, own, affine) for own in (found, tracks["L²"]))
+                row |= {
+                    "share that reach the goal": share,
+                    "gain in that share over L²": share - plain,
+                }
+            rows.append(row)
+    return Findings(figures, {"tracks": rows, "likeness": likeness})
+
+
+@functools.cache
+def _fits(
+    fibercup: Path, variant: str, lmax: int, **weights: float
+) -> tuple[np.ndarray, np.ndarray, dict[str, odf.OdfFit]]:
+    """The mask of the bundles, the affine, and a fit for each penalty."""
     image = io.read_series(fibercup / "acq-averaged_b-1500.nii.gz")
     table, affine = io.read_gradients(image), image.grid.affine
     fibres = io.read_mask(fibercup / "mask.nii.gz", image.grid)
@@ -46,26 +95,24 @@ def reconstruct(
         )
         for name, penalty in thesis_penalties(**weights).items()
     }
+    return fibres, affine, fits
 
-    layers = [plot.Layer(fit.gfa, f"GFA, {name}", (0, 1), "gray") for name, fit in fits.items()]
-    figures, rows = {"gfa": plot.map_figure(layers, affine)}, []
-    for place, box in regions.items():
-        figures[place] = glyphs({name: fit.fod[_box(box)] for name, fit in fits.items()}, affine)
-    for place, box in seeds.items():
-        region = np.zeros_like(fibres)
-        region[_box(box)] = fibres[_box(box)]
-        seeds_mm = odf.seed_points_mm(region, affine, 4, seed)
-        tracks = {
-            name: odf.track_fibres(fit.fod, affine, seeds_mm, mask=fibres)
-            for name, fit in fits.items()
-        }
-        figures[f"tracks_from_{place}"] = tracks_figure(tracks, fibres * 1.0, affine)
-        for name, found in tracks.items():
-            lengths_mm = [np.linalg.norm(np.diff(track, axis=0), axis=1).sum() for track in found]
-            rows.append(
-                {"seeds": place, "penalty": name, "median length (mm)": np.median(lengths_mm)}
-            )
-    return Findings(figures, {"tracks": rows})
+
+def _correlation(first: np.ndarray, second: np.ndarray) -> float:
+    """Of the ODFs' shapes, that is without order 0, over all voxels."""
+    first, second = first[:, 1:], second[:, 1:]
+    return float(np.sum(first * second) / (np.linalg.norm(first) * np.linalg.norm(second)))
+
+
+def _median_length_mm(tracks: Sequence[np.ndarray]) -> float:
+    return float(np.median([np.linalg.norm(np.diff(t, axis=0), axis=1).sum() for t in tracks]))
+
+
+def _share_in(box: list[int], tracks: Sequence[np.ndarray], affine: np.ndarray) -> float:
+    """Of the tracks, those that pass through a box."""
+    *corner, side = box
+    offsets = (apply_affine(np.linalg.inv(affine), t)[:, :2].round() - corner for t in tracks)
+    return float(np.mean([((own >= 0) & (own < side)).all(axis=1).any() for own in offsets]))
 
 
 def _box(box: list[int]) -> tuple[slice, slice]:

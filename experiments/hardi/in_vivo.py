@@ -4,13 +4,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 from nibabel import orientations
 
-from experiments.findings import Findings
+from experiments.findings import Findings, with_ratio
 from experiments.hardi.drawing import glyphs, thesis_penalties
-from jmr import io, odf, plot
-from jmr.odf.scan import find_shells
+from jmr import InputError, io, odf, plot
 from jmr.scan.foreground import foreground
+from jmr.settings.weighting import find_shells
+
+_LEAST_WHITE_FA, _MOST_GREY_FA = 0.4, 0.2
+_CONTRAST, _PEAKS = "GFA, white over grey", "peaks in white matter"
 
 
 def compare_models(
@@ -33,45 +37,69 @@ def compare_models(
     region[box] = brain[box]
     rows = []
 
-    def fit(title: str, volumes: np.ndarray, mask: np.ndarray = region, **settings: Any) -> Any:
+    def fit(volumes: np.ndarray, mask: np.ndarray = region, **settings: Any) -> odf.OdfFit:
         used = np.append(np.flatnonzero(shell < 0), volumes)
         acquisition = (image.data[..., used], table.b_values[used], table.directions[used])
-        result = odf.fit_odf(*acquisition, odf.OdfSettings(**settings), mask=mask, affine=affine)
-        peaks = np.any(result.peaks[result.mask], axis=-1).sum(axis=1).mean()
-        gfa = result.gfa[result.mask].mean()
-        rows.append(
-            {"fit": title, "directions": len(volumes), "mean GFA": gfa, "mean peaks": peaks}
-        )
-        return result
+        return odf.fit_odf(*acquisition, odf.OdfSettings(**settings), mask=mask, affine=affine)
 
-    def by_penalty(title: str, volumes: np.ndarray, **settings: Any) -> Any:
-        fods = {
-            name: fit(f"{title}, {name}", volumes, lmax=lmax, **settings, **penalty).fod
-            for name, penalty in thesis_penalties(**weights).items()
-        }
-        return glyphs(fods, affine)
+    tensor = fit(np.flatnonzero(shell == 0), brain, model="tensor").maps
+    white = region & (tensor["FA"] > _LEAST_WHITE_FA)
+    grey = region & (tensor["FA"] < _MOST_GREY_FA)
+
+    if not (white.any() and grey.any()):
+        raise InputError(f"The box in {scan} lacks white or grey matter. Enlarge region_voxels.")
+
+    def side_by_side(
+        title: str, volumes: np.ndarray, penalties: dict[str, dict[str, Any]], **settings: Any
+    ) -> Figure:
+        fits = {name: fit(volumes, **settings, **own) for name, own in penalties.items()}
+        scores = [
+            {
+                "fit": title,
+                "penalty": name,
+                "directions": len(volumes),
+                _PEAKS: np.any(own.peaks[white], axis=-1).sum(axis=1).mean(),
+                _CONTRAST: own.gfa[white].mean() / own.gfa[grey].mean(),
+            }
+            for name, own in fits.items()
+        ]
+        rows.extend(with_ratio(scores, "gain in GFA contrast", _CONTRAST, scores[:1]))
+        return glyphs({name: own.fod for name, own in fits.items()}, affine)
+
+    def by_penalty(title: str, volumes: np.ndarray, **settings: Any) -> Figure:
+        return side_by_side(title, volumes, thesis_penalties(**weights), lmax=lmax, **settings)
 
     def spread(index: int, count: int) -> np.ndarray:
         return _spread_out(table.directions, np.flatnonzero(shell == index), count)
 
-    colours = fit("tensor", np.flatnonzero(shell == 0), brain, model="tensor").maps["colour_FA"]
-    layers = [plot.Layer(colours * where[..., None], "colour FA") for where in (region, brain)]
+    layers = [
+        plot.Layer(tensor["colour_FA"] * where[..., None], "colour FA") for where in (region, brain)
+    ]
     figures = {"6.11_colour_FA": plot.map_figure(layers, affine)}
     for index, b_value in enumerate(b_values):
         figures[f"6.12_b{b_value:.0f}"] = by_penalty(
             f"b = {b_value:.0f}", spread(index, directions), response_form="gaussian"
         )
+    tables = {"fits": rows}
     if (shells := len(b_values)) > 1:
+        lowest, highest = rows[:3], rows[-3:]
+        tables["shells"] = [
+            {
+                "penalty": low["penalty"],
+                "GFA contrast, lowest shell over highest": low[_CONTRAST] / high[_CONTRAST],
+                "peaks, lowest shell over highest": low[_PEAKS] / high[_PEAKS],
+            }
+            for low, high in zip(lowest, highest, strict=True)
+        ]
         mixed = np.concatenate([spread(index, directions // shells) for index in range(shells)])
         figures["6.13_all_shells"] = by_penalty("all shells", mixed, response_form="gaussian")
     outer = np.flatnonzero(shell == np.abs(b_values - 2000).argmin())
-    explicit = {
-        title: fit(f"solid angle, {title}", outer, model="csa", lmax=6, angular_weight=weight).fod
-        for title, weight in (("no penalty", 0.0), ("Grad", None))
-    }
-    figures["6.14_solid_angle"] = glyphs(explicit, affine)
-    figures["6.15_solid_angle_inverted"] = by_penalty("solid angle", outer, model="csa-inverse")
-    return Findings(figures, {"fits": rows})
+    explicit = {"no penalty": {"angular_weight": 0.0}, "Grad": {}}
+    figures["6.14_solid_angle"] = side_by_side("solid angle", outer, explicit, model="csa", lmax=6)
+    figures["6.15_solid_angle_inverted"] = by_penalty(
+        "solid angle, inverted", outer, model="csa-inverse"
+    )
+    return Findings(figures, tables)
 
 
 def _spread_out(directions: np.ndarray, volumes: np.ndarray, count: int) -> np.ndarray:

@@ -22,7 +22,14 @@ def truncation_error(*, seed: int, orders: list[int], highest_frequency: int) ->
             errors = np.linalg.eigvalsh(grams + angular * basis.stiffness)[:, 0] ** -0.5
             curves[angular, lmax] = (cutoffs, errors)
             rows.append(
-                {"order": lmax, "with Grad": angular, "error at the last cutoff": errors[-1]}
+                {
+                    "order": lmax,
+                    "with Grad": "yes" if angular else "no",
+                    "error at the last cutoff": errors[-1],
+                    "largest ratio to the lowest order's curve": np.max(
+                        errors / curves[angular, orders[0]][1]
+                    ),
+                }
             )
     figure = plot.curves_figure(
         {f"order {lmax}": curves[False, lmax] for lmax in orders},

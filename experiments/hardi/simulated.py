@@ -60,6 +60,8 @@ def errors(
             "noise (%)": percent,
             "best α": alphas[np.argmin(curve)],
             "error": min(curve),
+            "error over that of L²": min(curve) / min(found["L²"][percent]),
+            "error over that of L² + D_hor": min(curve) / min(found["L² + D_hor"][percent]),
         }
         for name, by_noise in found.items()
         for percent, curve in by_noise.items()

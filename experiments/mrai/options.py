@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from experiments.findings import Findings
+from experiments.findings import Findings, with_ratio
 from experiments.mrai.pictures import components_figure, mip_figure
 from jmr import pulse
 
@@ -61,8 +61,7 @@ def compare(*, seed: int, max_iterations: int, rows: int = 8) -> Findings:
             | {name: "yes" if used else "no" for name, used in chosen.items()}
             | {"steps": fit.iterations, "paper steps": paper_steps}
             | {"error": error, "paper error": paper_error}
-            | {"share of first": error / (table[0]["error"] if table else error)}
-            | {"paper share of first": paper_error / _TABLE_6_1[3][2]}
+            | {"error over the paper's": error / paper_error}
         )
         name = ", ".join(name for name, used in chosen.items() if used) or "no option"
         figures[f"figure_6_{number:02}"] = mip_figure({name: fit.velocity_mm_s}, 1.2)
@@ -70,4 +69,10 @@ def compare(*, seed: int, max_iterations: int, rows: int = 8) -> Findings:
         pulse.pipe_phantom(top_speed_mm_s=10, seed=seed), (True, False, False), max_iterations
     )
     figures["figure_6_05"] = mip_figure({"divergence, ten times as fast": fast.velocity_mm_s}, 12)
-    return Findings(dict(sorted(figures.items())), {"table_6_1": table})
+    pipes = exact.velocity_mm_s.any(axis=-1)
+    found, true = (np.linalg.norm(own.velocity_mm_s[pipes], axis=-1) for own in (fast, exact))
+    tables = {
+        "table_6_1": with_ratio(table, "error over the least", "error", table),
+        "ten_times_as_fast": [{"median speed over the truth": np.median(found / (10 * true))}],
+    }
+    return Findings(dict(sorted(figures.items())), tables)

@@ -92,6 +92,10 @@ def cohort(*, seed: int, isles: Path, frame_time_s: float, settings: dict[str, A
         for measure, published in zip(_MEASURES, _PUBLISHED_MEANS[name], strict=True)
         for values in [[subject[measure] for subject in subjects]]
     ]
+    for row in table:
+        rivals = [r["mean"] for r in table if r["measure"] == row["measure"]]
+        lower_is_better = row["measure"] in ("mean_ratio", "deviation_ratio")
+        row["rank"] = sorted(rivals, reverse=not lower_is_better).index(row["mean"]) + 1
     pooled = {label: np.concatenate(values) for label, values in healthy.items()}
     means = [
         {"quantity": label, "mean": pooled[label].mean(), "paper mean": published}

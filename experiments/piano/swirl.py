@@ -31,6 +31,9 @@ def pure(
     )
 
 
+_SCHEMES = {"upwind": as_in_the_paper, "spectral": pure}
+
+
 def field_error(fit: perfusion.PerfusionFit, truth: perfusion.TracerPhantom) -> float:
     """Of the field that is there, six voxels away from the faces."""
     name = "velocity_mm_s" if truth.velocity_mm_s.any() else "diffusivity_mm2_s"
@@ -66,9 +69,7 @@ def robustness(
     max_iterations: int | None = None,
 ) -> Findings:
     """Both methods, on data from the `upwind` scheme of the paper or from a `spectral` one."""
-    truth = {"upwind": as_in_the_paper, "spectral": pure}[scheme](
-        process, tuple(shape), frames, seed
-    )
+    truth = _SCHEMES[scheme](process, tuple(shape), frames, seed)
     size = _sizes(truth)[process]
     unit, limits = (
         {"advection": "speed (mm/s)", "diffusion": "D (mm²/s)"}[process],
@@ -136,10 +137,16 @@ def clearance(
 
 
 def identifiability(
-    *, seed: int, process: str, shape: list[int], frames: int, cases: list[dict[str, Any]]
+    *,
+    seed: int,
+    process: str,
+    shape: list[int],
+    frames: int,
+    cases: list[dict[str, Any]],
+    scheme: str = "spectral",
 ) -> Findings:
     """Each case has a `noise`, and any settings of the fit."""
-    truth, rows, layers = pure(process, tuple(shape), frames, seed), [], []
+    truth, rows, layers = _SCHEMES[scheme](process, tuple(shape), frames, seed), [], []
     for case in cases:
         fit, method = _fit(truth, seed=seed, **case), case.get("method", "potential")
         sizes = _sizes(fit)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from experiments.findings import Findings
+from experiments.findings import Findings, relative_error
 from experiments.piano.upwind import upwind_series
 from jmr import perfusion, plot
 
@@ -33,13 +33,19 @@ def recover(
         settings = perfusion.PerfusionSettings(method=method, max_iterations=max_iterations)
         fit = perfusion.fit_perfusion(series, 1.0, settings, seed=seed)
         shown[settings.method] = fit.predicted
+        velocity_mm_s = fit.velocity_mm_s[visited, :2].mean(axis=0)
+        diffusivity_mm2_s = fit.diffusivity_mm2_s[visited].mean()
         rows.append(
             {
                 "method": settings.method,
-                "velocity on the path (mm/s)": fit.velocity_mm_s[visited, :2].mean(axis=0),
+                "velocity on the path (mm/s)": velocity_mm_s,
                 "true velocity": _VELOCITY_MM_S,
-                "diffusivity on the path (mm²/s)": fit.diffusivity_mm2_s[visited].mean(),
+                "diffusivity on the path (mm²/s)": diffusivity_mm2_s,
                 "true diffusivity": _DIFFUSIVITY_MM2_S,
+                "the larger relative error": max(
+                    relative_error(velocity_mm_s, _VELOCITY_MM_S),
+                    abs(diffusivity_mm2_s / _DIFFUSIVITY_MM2_S - 1),
+                ),
             }
         )
     layers = [

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from experiments.findings import Findings, root_mean_square
+from experiments.findings import Findings, root_mean_square, with_ratio
 from jmr import io, plot, relax
 
 _VARIANTS: dict[str, dict[str, Any]] = {
@@ -103,10 +103,20 @@ def in_vivo(*, seed: int, mese: Path, mese_mask: Path, variants: list[str]) -> F
             "mean MWF (%)": 100 * fit.myelin_fraction[fit.mask].mean(),
             "atoms": len(np.unique(fit.spectra.indices)),
             "paper atoms": 4 if name == "the thesis's SPIJN" else None,
+            "roughness (points)": _roughness(100 * fit.myelin_fraction, fit.mask),
         }
         for name, fit in fits.items()
     ]
+    regularised = [row for row in rows if row["method"] == "the thesis's regNNLS"]
+    rows = with_ratio(rows, "roughness over regNNLS's", "roughness (points)", regularised)
     return Findings(
         {name: plot.map_figure(row, grid.affine, views=1) for name, row in layers.items()},
         {"maps": rows},
     )
+
+
+def _roughness(values: np.ndarray, mask: np.ndarray) -> float:
+    """The RMS difference between neighbours in a slice."""
+    inside = np.where(mask, values, np.nan)
+    steps = np.concatenate([np.diff(inside, axis=axis).ravel() for axis in (0, 1)])
+    return root_mean_square(steps[np.isfinite(steps)])

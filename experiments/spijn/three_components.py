@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from experiments.findings import Findings, root_mean_square
+from experiments.findings import Findings, root_mean_square, with_ratio
 from experiments.spijn.trains import simulate
 from jmr import plot, relax
 
@@ -26,13 +26,15 @@ def compare(*, seed: int, sequence: str, methods: list[str], steps: int) -> Find
     )
     maps = {"truth": truth} | {m: scan.decompose(method=m).weights @ groups for m in methods}
     rows = [
-        {"method": m}
+        {"method": m, "RMSE": root_mean_square(maps[m] - truth)}
         | {
             f"RMSE, {name}": root_mean_square((maps[m] - truth)[:, k])
             for k, name in enumerate(_NAMES)
         }
         for m in methods
     ]
+    rivals = [row for row in rows if row["method"] != "spijn"]
+    rows = with_ratio(rows, "RMSE over the best rival's", "RMSE", rivals)
     layers = [
         plot.Layer(found[:, k].reshape(10, 10, 1) + 1e-9, f"{method}: {name}", (0, 1 if k else 0.2))
         for method, found in maps.items()

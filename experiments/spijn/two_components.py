@@ -5,13 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments.findings import Findings, root_mean_square
+from experiments.findings import Findings, root_mean_square, with_ratio
 from experiments.spijn.trains import Simulation, simulate
-from jmr import plot
+from jmr import plot, relax
 
 _TISSUES_MS = np.array([[305.0, 1005.0], [50.3, 205.0]])
 _T1_GRID_MS = np.r_[10:90:5, 90:1000:10, 1000:1500:20, 1500:2951:50].astype(float)
 _T2_GRID_MS = np.r_[2:10:2, 10:150:5, 150:200:10, 200:501:50].astype(float)
+_SPARSITY_RANGE = (0.003, 10.0)
 _PUBLISHED = tomllib.loads((Path(__file__).parent / "published" / "tables_4.toml").read_text())
 
 
@@ -46,6 +47,7 @@ def table(*, seed: int, sequence: str, snr: float, methods: list[str], stride: i
         components = _most_components(method, sequence)
         weights = np.abs(scan.decompose(method=method, max_components=components).weights)
         row: dict = {"method": method}
+        errors, gaps = [], []
         published = _PUBLISHED[sequence].get(f"{snr:g}", {}).get(method, [None] * 4)
         for number, atoms in enumerate(_tissues(scan), start=1):
             amounts = weights @ atoms
@@ -55,7 +57,14 @@ def table(*, seed: int, sequence: str, snr: float, methods: list[str], stride: i
             row[f"paper weight {number}"] = published[number - 1]
             row[f"T2 {number} (ms)"] = t2_ms.mean() if len(t2_ms) else None
             row[f"paper T2 {number}"] = published[number + 1]
-        rows.append(row | {"atoms": np.count_nonzero(weights, axis=1).mean()})
+            errors.append(shares - 0.5)
+            if published[number - 1] is not None:
+                gaps.append(abs(shares.mean() - published[number - 1]))
+        row["atoms"] = np.count_nonzero(weights, axis=1).mean()
+        row["gap to the paper's weights"] = max(gaps, default=None)
+        rows.append(row | {"RMSE of the weights": root_mean_square(np.array(errors))})
+    rivals = [row for row in rows if not row["method"].startswith("spijn")]
+    rows = with_ratio(rows, "RMSE over the best rival's", "RMSE of the weights", rivals)
     return Findings(tables={"table": rows})
 
 
@@ -75,6 +84,7 @@ def ramp(*, seed: int, sequence: str, snr: float, stride: int = 1) -> Findings:
             {
                 "method": name,
                 "RMSE": root_mean_square(found - first),
+                "components": len(fit.used_atoms),
                 "T2 found (ms)": np.sort(scan.t2_ms[fit.used_atoms]),
             }
         )
@@ -89,7 +99,7 @@ def sparsity(
 ) -> Findings:
     """Each case is a method, a number of voxels and an SNR."""
     values, rows, curves = (
-        np.geomspace(0.003, 10, steps),
+        np.geomspace(*_SPARSITY_RANGE, steps),
         [],
         {"relative error": {}, "components": {}},
     )
@@ -99,7 +109,7 @@ def sparsity(
             f"{method}, {voxels} voxels, SNR {snr:g}",
         )
         fits = [scan.decompose(method=method, sparsity=float(value)) for value in values]
-        errors = [np.linalg.norm(fit.residual_norm) / np.linalg.norm(scan.signals) for fit in fits]
+        errors = [_misfit(scan, fit) for fit in fits]
         counts = np.array([len(fit.used_atoms) for fit in fits])
         curves["relative error"][name], curves["components"][name] = (
             (values, errors),
@@ -112,10 +122,33 @@ def sparsity(
                 "λ that gives two components": [right[0], right[-1]] if len(right) else None,
                 "λ chosen from the data": chosen.sparsity,
                 "its components": len(chosen.used_atoms),
+                **_loss_of_the_second_component(scan, method),
             }
         )
+    rows = with_ratio(rows, "that λ over the first case's", "λ that leaves one", rows[:1])
     figures = {
         label.replace(" ", "_"): plot.curves_figure(lines, "λ", label, log_x=True, log_y=True)
         for label, lines in curves.items()
     }
     return Findings(figures, {"choices": rows})
+
+
+def _misfit(scan: Simulation, fit: relax.Decomposition) -> float:
+    return float(np.linalg.norm(fit.residual_norm) / np.linalg.norm(scan.signals))
+
+
+def _loss_of_the_second_component(scan: Simulation, method: str) -> dict[str, float]:
+    """The λ at which it happens, by bisection to 3 %, and what that costs."""
+    low, high = _SPARSITY_RANGE
+    while high > 1.03 * low:
+        middle = float(np.sqrt(low * high))
+        several = len(scan.decompose(method=method, sparsity=middle).used_atoms) > 1
+        low, high = (middle, high) if several else (low, middle)
+    weak, after = (
+        _misfit(scan, scan.decompose(method=method, sparsity=value))
+        for value in (_SPARSITY_RANGE[0], high)
+    )
+    return {
+        "λ that leaves one": high,
+        "error at it, over the least": after / weak,
+    }
