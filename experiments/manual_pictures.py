@@ -40,6 +40,8 @@ _FROM_REPORTS = {
 }
 """Each picture's command, the figure of its report, and how many rows of pixels to keep."""
 
+_MOST_BYTES = 300_000  # a larger picture gets a palette
+
 _PANELS = {
     "myelin": ("MWFmap", "myelin water (0 to 20 %)", 20.0),
     "odf": ("peaks", "fibre directions", None),
@@ -94,7 +96,10 @@ def _jmr(command: str) -> None:
 
 def _save(picture: bytes, path: Path, height: int | None = None) -> None:
     image = Image.open(BytesIO(picture)).convert("RGB")
-    image.crop((0, 0, image.width, height or image.height)).save(path, optimize=True)
+    image = image.crop((0, 0, image.width, height or image.height))
+    image.save(path, optimize=True)
+    if path.stat().st_size > _MOST_BYTES:
+        image.quantize(method=Image.Quantize.FASTOCTREE).save(path, optimize=True)
 
 
 if __name__ == "__main__":

@@ -119,6 +119,23 @@ def measured_slice(bench: Bench) -> Iterator[Measurement]:
     near = 100 * float(np.mean(np.abs(total / weight) <= 3))
     yield Measurement("smoothed brain within 3 points of regnnls", near, "%", at_least=95)
 
+    # Two draws stand in for a second scan. What the scan's own noise does is common to both.
+    copies = [random.normal(series, noise) for _ in range(2)]
+    ours = [_fit(own, train, mask, "lobes", 0, (1.0, 1.0, 1.0)) for own in copies]
+    theirs = [
+        _fit(_denoised(bench, own), train, mask, "regnnls", 0, (1.0, 1.0, 1.0)) for own in copies
+    ]
+    ours_points, theirs_points = (
+        100 * root_mean_square((first.myelin_fraction - second.myelin_fraction)[mask])
+        for first, second in (ours, theirs)
+    )
+    yield Measurement(
+        "voxels' difference between two noisier copies",
+        ours_points,
+        "points",
+        detail=f"denoised regnnls {theirs_points:.2f}",
+    )
+
 
 def slice_profile(bench: Bench) -> Iterator[Measurement]:
     """The fit is told the refocusing width, but not the time-bandwidth product."""

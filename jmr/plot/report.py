@@ -13,6 +13,7 @@ _UNITS = {
     **{"percent": "%", "deg": "°", "mm": "mm", "ms": "ms", "s": "s", "ml": "ml", "bpm": "1/min"},
 }
 """By the ends of names. An end that contains another stands before it."""
+_SPELLINGS = {"t1": "T1", "t2": "T2", "b1": "B1", "gfa": "GFA", "auc": "AUC", "l2": "L²"}
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,7 @@ def _label(key: object) -> str:
         if key.endswith(f"_{suffix}"):
             key = f"{key.removesuffix(f'_{suffix}')} ({unit})"
             break
-    return key.replace("_", " ")
+    return " ".join(_SPELLINGS.get(word, word) for word in key.replace("_", " ").split(" "))
 
 
 def _cell(value: object) -> str:
