@@ -11,7 +11,7 @@ from jmr.cohort.jobs import SHARED, Job, connect, result_folder_of, run_jobs
 from jmr.cohort.options import CohortOptions
 from jmr.cohort.related import find_mask, find_recording, find_regions
 from jmr.cohort.scans import Scan, chosen_scans, find_scans
-from jmr.cohort.summary import Outcome, write_summary
+from jmr.cohort.summary import Outcome, protocol_doubts, write_summary
 from jmr.cohort.tree import bids_path, open_tree
 from jmr.commands.declaration import Command, RunOptions
 from jmr.commands.stored_settings import format_settings
@@ -81,6 +81,7 @@ def run_cohort(
         f"{s.name} failed: {outcomes[s].message}" for s in chosen if outcomes[s].status == "failed"
     ]
     rows = write_summary(tree, command.name, outcomes, failures + doubts)
+    doubts += protocol_doubts(rows)
     names = {scan.name for scan in planned}
     doubts += [
         f"{row['scan']} is doubtful ({row['failed_checks']}): {row['message']}"
@@ -161,9 +162,6 @@ def _with_shared_estimates(
 ) -> tuple[dict[Scan, RunOptions], list[str]]:
     """Each protocol takes the estimates of a pilot fit, which is made once. Also any doubts."""
     planned, doubts = dict(planned), []
-    if len(groups) > 1:
-        listed = "; ".join(f"{name}, as in {members[0].name}" for name, members in groups.items())
-        doubts.append(f"Compare scans only within one of the {len(groups)} protocols: {listed}.")
     for name, members in groups.items():
         pilots = (job_for(scan, planned[scan], name) for scan in members[:_MOST_PILOTS])
         pilot = next(

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jmr.cohort.jobs import result_folder_of
+from jmr.cohort.jobs import SHARED, result_folder_of
 from jmr.cohort.scans import Scan
 from jmr.io.files import format_tsv
 from jmr.io.images.volumes import read_image, upright
@@ -63,9 +63,10 @@ def write_summary(
         Section("Scans", "Doubtful and outlying scans come first.", tiles=tiles),
         Section("Summary", tables={"Scans": [rows[scan] for scan in shown]}),
     ]
-    write_atomically(
-        tree / "report.html", render_report(f"Cohort: jmr {command}", sections, warnings=notes)
+    page = render_report(
+        f"Cohort: jmr {command}", sections, warnings=notes + protocol_doubts(table)
     )
+    write_atomically(tree / "report.html", page)
     return table
 
 
@@ -78,11 +79,29 @@ def _row(scan: Scan, outcome: Outcome, record: dict[str, Any] | None) -> Row:
     return row | {
         "verdict": record.get("verdict"),
         "failed_checks": " ".join(failed) or None,
+        **_protocol(record),
         "converged": record["converged"],
         "seconds": record["seconds"]["total"],
         **record["summary"],
         "message": " ".join(record["warnings"]) or None,
     }
+
+
+def _protocol(record: dict[str, Any]) -> Row:
+    """That of the pilot fit whose response a result used, if it used one."""
+    for path in map(Path, record["inputs"]):
+        if path.match(f"{SHARED}/*/odf/response.txt"):
+            return {"protocol": path.parents[1].name}
+    return {}
+
+
+def protocol_doubts(rows: list[Row]) -> list[str]:
+    """Earlier runs count too, since other options give the subjects of a later one a new pilot."""
+    examples = {row["protocol"]: row["scan"] for row in reversed(rows) if "protocol" in row}
+    if len(examples) < 2:
+        return []
+    listed = "; ".join(f"{name}, as in {scan}" for name, scan in sorted(examples.items()))
+    return [f"Compare scans only within one of the {len(examples)} protocols: {listed}."]
 
 
 def _outlying(summaries: dict[Scan, dict[str, Any]]) -> dict[Scan, list[str]]:

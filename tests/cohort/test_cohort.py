@@ -59,6 +59,8 @@ def test_a_failure_is_named_and_a_rerun_does_only_what_changed(
         for n in ("01", "02")
     )
     assert ill / healthy == pytest.approx(0.7, abs=0.02)
+    (pilot,) = tree.glob("shared/*")
+    assert (tree / "summary.tsv").read_text().count(f"\t{pilot.name}\t") == 3
 
     (dataset / "sub-03/dwi/sub-03_dwi.nii.gz").write_bytes(whole[:2000])
     assert main([*words, "--filter", "sub=03"]) == 1

@@ -13,7 +13,7 @@ from jmr import InputError
 from jmr.cohort.jobs import result_folder_of
 from jmr.cohort.related import find_mask, find_recording
 from jmr.cohort.scans import Scan, chosen_scans
-from jmr.cohort.summary import Outcome, write_summary
+from jmr.cohort.summary import Outcome, protocol_doubts, write_summary
 from jmr.cohort.tree import bids_path, open_tree, publish
 
 STORED = Path(__file__).parents[1] / "release/e9066f1"
@@ -114,3 +114,16 @@ def test_one_table_and_a_page_with_the_doubtful_and_the_outlying_first(tmp_path)
     page = (tmp_path / "report.html").read_text()
     places = [page.index(f"sub-{n}_dwi/thumbnail.png") for n in (6, 4, 0)]
     assert places == sorted(places)
+
+
+def test_results_that_rest_on_different_pilots_are_told_apart(tmp_path):
+    scans = [scan_named(f"sub-{n}_dwi", "dwi") for n in range(3)]
+    for scan, protocol in zip(scans, ("b1000_2mm_a", "b1000_2mm_a", "b1000_2mm_b"), strict=True):
+        path = with_result(tmp_path, scan, "odf") / "run.json"
+        record = json.loads(path.read_text())
+        record["inputs"][str(tmp_path / "shared" / protocol / "odf/response.txt")] = {}
+        path.write_text(json.dumps(record))
+    rows = write_summary(tmp_path, "odf", dict.fromkeys(scans, Outcome("done")), [])
+    assert [row["protocol"][-1] for row in rows] == ["a", "a", "b"]
+    assert not protocol_doubts(rows[:2])
+    assert "b1000_2mm_b, as in sub-2_dwi" in (tmp_path / "report.html").read_text()

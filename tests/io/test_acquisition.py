@@ -120,6 +120,9 @@ def test_text_stays_text():
 def test_reports_write_units_as_readers_do():
     page = render_report("", [Section("", facts={"top_speed_mm_per_s": 1, "frame_time_s": 2})])
     assert "top speed (mm/s)" in page and "frame time (s)" in page
+    facts = {"mean_diffusivity_mm2_per_s": 1, "t2_ms": 2}
+    page = render_report("", [Section("", facts=facts)])
+    assert "mean diffusivity (mm²/s)" in page and "T2 (ms)" in page
 
 
 PIECES = st.sampled_from(
