@@ -59,8 +59,12 @@ def test_a_failure_is_named_and_a_rerun_does_only_what_changed(
         for n in ("01", "02")
     )
     assert ill / healthy == pytest.approx(0.7, abs=0.02)
+    with (tree / "summary.tsv").open() as file:
+        rows = list(csv.DictReader(file, delimiter="\t"))
+    medians = [float(row["median_fibre_density"]) for row in rows]
+    assert medians[1] / medians[0] == pytest.approx(0.7, abs=0.02)
     (pilot,) = tree.glob("shared/*")
-    assert (tree / "summary.tsv").read_text().count(f"\t{pilot.name}\t") == 3
+    assert [row["protocol"] for row in rows] == [pilot.name] * 3
 
     (dataset / "sub-03/dwi/sub-03_dwi.nii.gz").write_bytes(whole[:2000])
     assert main([*words, "--filter", "sub=03"]) == 1

@@ -50,9 +50,13 @@ def _text_files(fit: OdfFit) -> dict[str, Any]:
 
 
 def _summary(fit: OdfFit, options: OdfOptions) -> dict[str, Any]:
+    density = fit.maps.get("fibre_density")
     summary = {
         "model": options.model,
         "voxels": int(fit.mask.sum()),
+        # In a cohort, these two show a scan whose scale or quality is not that of the others.
+        "median_fibre_density": None if density is None else float(np.median(density[fit.mask])),
+        "median_gfa": float(np.median(fit.gfa[fit.mask])),
         "shell_b_values": fit.shell_b_values.round().tolist(),
         **{f"{name}_weight": weight for name, weight in fit.weights.items()},
         "solver": fit.solver,
