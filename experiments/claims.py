@@ -48,11 +48,14 @@ class Claim:
         for column in (self.column, *self.where):
             if not any(column in row for row in rows):
                 raise LookupError(f"There is no column '{column}' in a table '{self.table}'.")
-        return [
+        values = [
             math.nan if row.get(self.column) is None else row[self.column]
             for row in rows
             if all(row.get(column) in _listed(values) for column, values in self.where.items())
         ]
+        if not all(isinstance(value, int | float) for value in values):
+            raise LookupError(f"The column '{self.column}' does not hold single numbers.")
+        return values
 
     def judged(self, tables: dict[str, Table], changes: str = "") -> dict[str, str]:
         """A row of the gallery. `changes` names the parameters that are not the config's."""

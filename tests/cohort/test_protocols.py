@@ -2,7 +2,9 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+import pytest
 
+from jmr import InputError
 from jmr.cohort.protocols import group_by_protocol, protocol_of
 from jmr.cohort.scans import Scan
 from jmr.commands.odf.options import OdfOptions
@@ -47,3 +49,8 @@ def test_the_table_is_the_one_that_the_fit_will_read(tmp_path):
     assert protocol_of(scan, OdfOptions()) is None
     (tmp_path / "sub-1_dwi.b").write_text("0 0 0 0\n1 0 0 3000\n0 1 0 3000\n")
     assert protocol_of(scan, OdfOptions()).shells == (3000,)
+
+
+def test_a_faulty_table_does_not_pass_for_an_unweighted_scan(tmp_path):
+    with pytest.raises(InputError, match="negative"):
+        protocol_of(written(tmp_path, "sub-1", [0, -1000]), OdfOptions())

@@ -89,9 +89,10 @@ def test_the_gallery_opens_with_each_claims_outcome(tmp_path):
     assert claims_in(tmp_path, "hardi/own")[0]["reason"] == "It was run with orders=[10]."
 
 
-def test_a_missing_value_meets_no_bound():
+def test_a_missing_value_meets_no_bound_and_a_list_is_not_judged():
     claim = Claim(paper="P", table="t", column="c", at_most=1)
     assert claim.judged({"t": [{"c": 0.5}, {"c": None}]})["outcome"] == "different"
+    assert claim.judged({"t": [{"c": [0.5, 2]}]})["outcome"] == "not run"
 
 
 def test_every_figure_or_table_of_a_paper_has_a_claim():

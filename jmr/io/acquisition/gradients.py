@@ -106,9 +106,9 @@ def read_b_values(scan: Path, bval: Path | None, grad: Path | None) -> Float[np.
     """Of a NIfTI scan, from the file that `read_gradients` takes, and without reading the scan."""
     if path := grad or (bval is None and _own_mrtrix_file(scan)):
         rows = read_table(path, "gradient table", allow_nan=True)
-        return rows[:, -1] if rows.shape[1] == 4 else rows[-1]
+        return _plausible(rows[:, -1] if rows.shape[1] == 4 else rows[-1], path)
     if path := bval or beside(scan, ".bval"):
-        return read_table(path, "bval file").ravel()
+        return _plausible(read_table(path, "bval file").ravel(), path)
     raise InputError(f"There is no .bval file beside {scan}. Give --bval and --bvec, or --grad.")
 
 
@@ -228,14 +228,18 @@ def _read_per_volume(
     )
 
 
+def _plausible(b_values: np.ndarray, source: str | Path) -> np.ndarray:
+    if not ((b_values >= 0) & (b_values < 1e6)).all():
+        raise InputError(f"{source} has a negative or implausible b-value. Write them in s/mm².")
+    return b_values
+
+
 def _checked(
     written: _Written, numbers: np.ndarray, limit: float, vector_lengths: VectorLengths | None
 ) -> GradientTable:
     """The table of the volumes with these `numbers`, which are weighted above the `limit`."""
-    b_values, vectors = written.b_values[numbers], written.vectors[numbers]
     b_source, vector_source = written.b_source, written.vector_source
-    if not ((b_values >= 0) & (b_values < 1e6)).all():
-        raise InputError(f"{b_source} has a negative or implausible b-value. Write them in s/mm².")
+    b_values, vectors = _plausible(written.b_values[numbers], b_source), written.vectors[numbers]
     weighted = b_values > limit
     if not weighted.any():
         raise InputError(
