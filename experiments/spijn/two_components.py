@@ -125,7 +125,9 @@ def sparsity(
                 **_loss_of_the_second_component(scan, method),
             }
         )
-    rows = with_ratio(rows, "that λ over the first case's", "λ that leaves one", rows[:1])
+    rows = with_ratio(
+        rows, "λ that leaves one, over the first case's", "λ that leaves one", rows[:1]
+    )
     figures = {
         label.replace(" ", "_"): plot.curves_figure(lines, "λ", label, log_x=True, log_y=True)
         for label, lines in curves.items()
@@ -150,5 +152,5 @@ def _loss_of_the_second_component(scan: Simulation, method: str) -> dict[str, fl
     )
     return {
         "λ that leaves one": high,
-        "error at it, over the least": after / weak,
+        "misfit with one component over that with many": after / weak,
     }
