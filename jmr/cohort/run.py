@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from jmr.cohort import protocols
+from jmr.cohort.given import check_given_files
 from jmr.cohort.jobs import SHARED, Job, connect, result_folder_of, run_jobs
 from jmr.cohort.options import CohortOptions
 from jmr.cohort.related import find_mask, find_recording, find_regions
@@ -16,14 +17,8 @@ from jmr.cohort.tree import bids_path, open_tree
 from jmr.commands.declaration import Command, RunOptions
 from jmr.commands.stored_settings import format_settings
 from jmr.errors import InputError
-from jmr.io.files import require_file
 from jmr.io.storage.results import whole_record
 
-_OF_ONE_SUBJECT = {
-    "mask": "Give a tree of masks with --masks",
-    "b1": "Leave it out",
-    "physio": "With --method gated, each scan finds its own recording",
-}
 _MOST_PILOTS = 3  # scans that are tried, if the first cannot be fitted
 
 
@@ -47,7 +42,7 @@ def run_cohort(
     assert options.output is not None
     scans, tree = find_scans(root, command.name), options.output.absolute()
     chosen = chosen_scans(scans, cohort.participant_label, cohort.filter, root)
-    _check_files(options, cohort, chosen)
+    doubts = check_given_files(options, cohort, chosen)
     if cohort.scheduler is not None:
         connect(cohort.scheduler)[1].close()
     started_ns = open_tree(tree, command.name, scans)
@@ -64,11 +59,11 @@ def run_cohort(
         return run_jobs(jobs, started_ns, cohort.scheduler, cohort.jobs)
 
     outcomes, planned, acquired = _plan(command.name, scans, chosen, root, options, cohort)
-    doubts = []
     if protocols.has_estimates(options) and not cohort.own_estimates:
         progress("Shared estimates", 0, 1)
         groups = protocols.group_by_protocol(acquired, tree / SHARED)
-        planned, doubts = _with_shared_estimates(planned, groups, job_for, run)
+        planned, pilot_doubts = _with_shared_estimates(planned, groups, job_for, run)
+        doubts += pilot_doubts
     progress("Scans", 0, len(planned))
     finished = run([job_for(scan, own) for scan, own in planned.items()])
     for done, (job, status, message) in enumerate(finished, start=1):
@@ -95,21 +90,6 @@ def run_cohort(
 def _failure(message: str, result: Path) -> Outcome:
     kept = " Its earlier maps were kept." if whole_record(result) else ""
     return Outcome("failed", message + kept)
-
-
-def _check_files(options: RunOptions, cohort: CohortOptions, chosen: list[Scan]) -> None:
-    for name, value in vars(options).items():
-        if isinstance(value, Path) and name not in ("output", "config"):
-            require_file(value, f"file for --{name.replace('_', '-')}")
-            owners = {scan if name == "physio" else scan.participant for scan in chosen}
-            if name in _OF_ONE_SUBJECT and len(owners) > 1:
-                raise InputError(
-                    f"--{name} names one subject's file, but there are {len(chosen)} scans. "
-                    f"{_OF_ONE_SUBJECT[name]}, or choose one with --participant-label or --filter."
-                )
-    for name, tree in (("masks", cohort.masks), ("segmentations", cohort.segmentations)):
-        if tree is not None and not tree.is_dir():
-            raise InputError(f"{tree} is not a folder. Give a derivatives tree for --{name}.")
 
 
 def _plan(
