@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 from jmr.errors import InputError
 from jmr.numerics import Progress
 from jmr.numerics.compute.batching import bucket, map_blocks, pad_to
+from jmr.numerics.compute.block_sizes import TRACK_SEEDS, TRACKS
 from jmr.numerics.compute.precision import product, single
 from jmr.numerics.compute.small_systems import near_argmax
 from jmr.numerics.solution import silent
@@ -20,8 +21,6 @@ from jmr.settings.odf import TrackSettings
 
 _SUBDIVISIONS = 16  # directions 4° apart
 _STEPS_PER_ROUND = 16
-_BLOCK_TRACKS = 256
-_SEEDS_PER_BATCH = 16384
 _CORNERS = np.array(list(itertools.product((0, 1), repeat=3)))
 
 Vectors = Float[Array, "track 3"]
@@ -105,10 +104,11 @@ def track_fibres(
     step_mm = float(tracker.step_mm)
     shortest_mm, longest_mm = length_limits_mm(settings, fod.shape[:3], affine)
     most_steps, tracks = int(longest_mm / step_mm + 1e-4), []
-    for first in range(0, len(seeds_mm), _SEEDS_PER_BATCH):
+    batch = TRACK_SEEDS.rows(len(seeds_mm))
+    for first in range(0, len(seeds_mm), batch):
         progress("Tracking", first, len(seeds_mm))
-        seeds = np.asarray(seeds_mm[first : first + _SEEDS_PER_BATCH], np.float32)
-        heading, usable = map_blocks(lambda at: _start(tracker, at), seeds, block=_BLOCK_TRACKS)
+        seeds = np.asarray(seeds_mm[first : first + batch], np.float32)
+        heading, usable = map_blocks(lambda at: _start(tracker, at), seeds, block=TRACKS)
         seeds, heading = seeds[usable], heading[usable]
         halves = _follow(
             tracker, np.vstack([seeds] * 2), np.vstack([heading, -heading]), most_steps
@@ -201,7 +201,7 @@ def _follow(
         if not live.size:
             break
         path_mm, steps, heading = map_blocks(
-            lambda *state: _round(tracker, *state), position_mm, heading, block=_BLOCK_TRACKS
+            lambda *state: _round(tracker, *state), position_mm, heading, block=TRACKS
         )
         owners.append(live.repeat(steps))
         points.append(path_mm[np.arange(_STEPS_PER_ROUND) < steps[:, None]])

@@ -6,6 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 from scipy import ndimage
 
+from jmr.numerics.compute import block_sizes
+
 BLOCK = np.ones((3, 3, 3), bool)
 NEIGHBOURS = np.array([step for step in itertools.product((-1, 0, 1), repeat=3) if any(step)])
 """The 26 steps to a neighbour. The second half is the first, reversed and negated."""
@@ -15,7 +17,6 @@ _POWERS = [power for power in np.ndindex(3, 3, 3) if sum(power) <= 2]
 _QUADRATICS = np.prod(_BALL[:, None] ** np.array(_POWERS), axis=2, dtype=np.float32)
 _PRODUCTS = (_QUADRATICS[:, :, None] * _QUADRATICS[:, None]).reshape(len(_BALL), -1)
 _RIDGE = np.diag([1e-9] + [0.1] * (len(_POWERS) - 1))
-_VOXELS_AT_ONCE = 512
 
 
 def gather(
@@ -93,7 +94,7 @@ def _fit_balls(
         return found
 
     centres = _flat(voxels + reach, image.shape)
-    blocks = np.array_split(centres, -(-len(centres) // _VOXELS_AT_ONCE))
+    blocks = np.array_split(centres, -(-len(centres) // block_sizes.HOST_NEIGHBOURHOODS))
     return np.concatenate([fit(block) for block in blocks], axis=1)
 
 

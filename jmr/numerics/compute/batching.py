@@ -11,7 +11,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jmr.numerics.compute.devices import usable_devices
+from jmr.numerics.compute import devices
+from jmr.numerics.compute.block_sizes import VECTORS, BlockSize
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -47,40 +48,48 @@ def widest_float() -> Iterator[None]:
 
 
 def has_float64() -> bool:
-    return usable_devices()[0].platform != "tpu"
+    return devices.platform() != "tpu"
 
 
-def map_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+def map_threads(
+    function: Callable[[Item], Result], items: Sequence[Item], *, large: bool = False
+) -> Iterator[Result]:
     """`map` on all cores, dealing the items out to this process's devices.
 
-    XLA keeps a loop of small operations on one core, but releases the GIL.
+    XLA keeps a loop of small operations on one core, but releases the GIL. If the items are
+    `large`, an accelerator holds only two at a time: one to compute, and one on its way.
     """
     if len(items) == 1 or getattr(_worker, "busy", False):
         yield from map(function, items)
         return
     # JAX's scoped settings belong to a thread, so the workers need them handed on.
     x64 = jax.config.values["jax_enable_x64"]
-    devices = [device for device in usable_devices() if device.process_index == jax.process_index()]
+    own = [d for d in devices.usable_devices() if d.process_index == jax.process_index()]
+    is_limited = large and devices.platform() != "cpu"
+    workers = 2 * len(own) if is_limited else max(core_count(), len(own))
 
     def work(item: Item, device: Any) -> Result:
         _worker.busy = True
         with jax.enable_x64(x64), jax.default_device(device):
             return function(item)
 
-    pool = ThreadPoolExecutor(max(core_count(), len(devices)))
+    pool = ThreadPoolExecutor(workers)
     try:
-        yield from pool.map(work, items, itertools.cycle(devices))
+        yield from pool.map(work, items, itertools.cycle(own))
     finally:
         pool.shutdown(cancel_futures=True)
 
 
-def map_blocks(kernel: Callable[..., Any], *arrays: np.ndarray, block: int = 1024) -> Any:
+def map_blocks(
+    kernel: Callable[..., Any], *arrays: np.ndarray, block: BlockSize | int = VECTORS
+) -> Any:
     """Apply a jitted `kernel` to equal blocks of the arrays' rows, and join its results."""
     count = len(arrays[0])
+    rows = block if isinstance(block, int) else block.rows(count)
 
     def work(start: int) -> Any:
-        results = kernel(*(pad_to(array[start : start + block], block) for array in arrays))
+        results = kernel(*(pad_to(array[start : start + rows], rows) for array in arrays))
         return jax.tree.map(lambda result: np.asarray(result)[: count - start], results)
 
-    blocks = list(map_threads(work, range(0, max(count, 1), block)))
+    blocks = list(map_threads(work, range(0, max(count, 1), rows), large=True))
     return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)

@@ -23,6 +23,11 @@ def usable_devices() -> list[Any]:
     return jax.devices(default) if default is None or isinstance(default, str) else [default]
 
 
+def platform() -> str:
+    """The kind of device in use, which block sizes and precision follow: cpu, gpu or tpu."""
+    return usable_devices()[0].platform
+
+
 def device_mesh() -> Mesh | None:
     devices = usable_devices()
     return Mesh(devices, (_AXIS,), axis_types=(AxisType.Auto,)) if len(devices) > 1 else None

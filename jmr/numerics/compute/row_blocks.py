@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jmr.numerics.compute.devices import usable_devices
-
-_MOST_ROWS = 2048
+from jmr.numerics.compute import devices
+from jmr.numerics.compute.block_sizes import CACHED_ROWS
 
 
 @dataclass(frozen=True)
@@ -31,9 +30,8 @@ WHOLE = RowBlock()
 
 def block_rows(rows: int) -> int | None:
     """A block's size, or None on an accelerator or several devices, which want whole arrays."""
-    first, *others = usable_devices()
-    is_worthwhile = first.platform == "cpu" and not others and rows > 2 * _MOST_ROWS
-    return math.gcd(rows, _MOST_ROWS) if is_worthwhile else None
+    is_one_cpu = devices.platform() == "cpu" and devices.device_mesh() is None
+    return math.gcd(rows, CACHED_ROWS) if is_one_cpu and rows > 2 * CACHED_ROWS else None
 
 
 def by_blocks(work: Callable[[RowBlock], Array], rows: int, count: int | None) -> Array:

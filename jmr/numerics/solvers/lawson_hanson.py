@@ -14,7 +14,6 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jmr.numerics.compute.precision import product
 from jmr.numerics.compute.small_systems import near_argmax, solve_positive_definite
 
-LANES = 64
 EMPTY = -1
 _STEPS_PER_REFILL = 3
 _STEP_LIMIT_PER_SLOT = 40
@@ -104,29 +103,31 @@ def _fresh_lanes(
     targets: Array, costs: Array, chosen: Int[Array, " lane"], capacity: int
 ) -> _Lanes:
     target, cost = (rows[jnp.minimum(chosen, len(rows) - 1)].T for rows in (targets, costs))
+    width = len(chosen)
     zeros = functools.partial(jnp.zeros, dtype=target.dtype)
     return _Lanes(
         target=target,
         cost=cost,
-        member_cost=zeros((capacity, LANES)),
-        member=jnp.full((capacity, LANES), EMPTY, jnp.int32),
-        weight=zeros((capacity, LANES)),
+        member_cost=zeros((capacity, width)),
+        member=jnp.full((capacity, width), EMPTY, jnp.int32),
+        weight=zeros((capacity, width)),
         columns=zeros((capacity, *target.shape)),
-        gram=zeros((capacity, capacity, LANES)),
-        optimal=jnp.ones(LANES, bool),
-        solved=jnp.zeros(LANES, bool),
-        stuck=jnp.zeros(LANES, bool),
-        steps=jnp.zeros(LANES, jnp.int32),
+        gram=zeros((capacity, capacity, width)),
+        optimal=jnp.ones(width, bool),
+        solved=jnp.zeros(width, bool),
+        stuck=jnp.zeros(width, bool),
+        steps=jnp.zeros(width, jnp.int32),
     )
 
 
-@functools.partial(jax.jit, static_argnames=("capacity", "squared"))
+@functools.partial(jax.jit, static_argnames=("capacity", "squared", "lane_count"))
 def lawson_hanson(
     matrix: Float[ArrayLike, "row column"],
     targets: Float[ArrayLike, "target row"],
     costs: Float[ArrayLike, "#target #column"],
     capacity: int,
     squared: bool,
+    lane_count: int,
 ) -> tuple[Int[Array, "target slot"], Float[Array, "target slot"], Bool[Array, " target"]]:
     """Column indices, weights and success for each target. Zero targets at the end cost nothing.
 
@@ -144,12 +145,8 @@ def lawson_hanson(
         )
         finished = lanes.solved | lanes.stuck
         row = jnp.where(finished, working_on, size)
-        answers = tuple(
-            answer.at[row].set(value.T, mode="drop")
-            for answer, value in zip(
-                answers, (lanes.member, lanes.weight, lanes.solved), strict=True
-            )
-        )
+        found = (lanes.member.T, lanes.weight.T, lanes.solved)
+        answers = jax.tree.map(lambda old, new: old.at[row].set(new, mode="drop"), answers, found)
         taken = jnp.cumsum(finished, dtype=jnp.int32)
         working_on = jnp.where(finished, next_target + taken - 1, working_on)
         fresh = _fresh_lanes(targets, costs, working_on, capacity)
@@ -167,7 +164,7 @@ def lawson_hanson(
         jnp.zeros((size, capacity), matrix.dtype),
         jnp.ones(size, bool),
     )
-    first = jnp.arange(LANES, dtype=jnp.int32)
+    first = jnp.arange(lane_count, dtype=jnp.int32)
     lanes = _fresh_lanes(targets, costs, first, capacity)
-    start = (lanes, first, jnp.int32(LANES), answers)
+    start = (lanes, first, jnp.int32(lane_count), answers)
     return jax.lax.while_loop(lambda state: (state[1] < count).any(), advance, start)[-1]

@@ -1,5 +1,6 @@
 """Non-negative least squares for many targets: scaling, compression and batching."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -8,11 +9,12 @@ from jaxtyping import Float, Int
 from scipy.sparse import csr_array
 
 from jmr.errors import FitError
+from jmr.numerics.compute import devices
 from jmr.numerics.compute.batching import bucket, core_count, map_threads, pad_to, widest_float
-from jmr.numerics.compute.devices import device_mesh, gathered, on_each_device, spread
+from jmr.numerics.compute.block_sizes import NNLS_LANES, NNLS_TARGETS
 from jmr.numerics.solvers.lawson_hanson import lawson_hanson
 
-_BLOCK = 2048
+_TARGETS_PER_LANE = 8  # on an accelerator: with fewer, most lanes would wait for the slowest
 _NEGLIGIBLE_SINGULAR_VALUE = 1e-9
 
 
@@ -79,10 +81,11 @@ def nnls(
         weights.data /= column_norms[own][weights.indices]
         return weights, residual
 
-    if (mesh := device_mesh()) is None:
-        size, each = min(_BLOCK, max(len(group) // core_count() + 1, 128)), map_threads
-    else:
-        size, each = mesh.size * _BLOCK, map  # every block is itself spread over the devices
+    size, each = NNLS_TARGETS.rows(len(group)), functools.partial(map_threads, large=True)
+    if (mesh := devices.device_mesh()) is not None:
+        size, each = mesh.size * size, map  # every block is itself spread over the devices
+    elif devices.platform() == "cpu":  # a block for every core, unless they would be tiny
+        size = min(size, max(len(group) // core_count() + 1, 2 * NNLS_LANES.cpu))
     blocks = group_blocks(group, size)
     parts, residual_norm, done = [], np.zeros(len(targets)), 0
     with widest_float():
@@ -142,12 +145,15 @@ def _run_kernel(
     matrix: np.ndarray, targets: np.ndarray, costs: np.ndarray | None, capacity: int, squared: bool
 ) -> list[np.ndarray]:
     """Deal the targets out to the devices like cards, so that each gets as many."""
-    mesh = device_mesh()
-    devices, turn = 1 if mesh is None else mesh.size, np.arange(len(targets))
-    places = turn % devices * _BLOCK + turn // devices
+    mesh = devices.device_mesh()
+    hands = 1 if mesh is None else mesh.size
+    per_hand = NNLS_TARGETS.rows(len(targets))
+    turn = np.arange(len(targets))
+    places = turn % hands * per_hand + turn // hands
+    static = (capacity, squared, NNLS_LANES.rows(len(targets) // _TARGETS_PER_LANE))
 
     def dealt(rows: np.ndarray) -> np.ndarray:
-        table = np.zeros((devices * _BLOCK, rows.shape[1]), matrix.dtype)
+        table = np.zeros((hands * per_hand, rows.shape[1]), matrix.dtype)
         table[places] = rows
         return table
 
@@ -157,10 +163,9 @@ def _run_kernel(
         np.zeros((1, 1), matrix.dtype) if costs is None else dealt(costs),
     )
     if mesh is None:
-        answers = lawson_hanson(*arrays, capacity, squared)
+        answers = lawson_hanson(*arrays, *static)
     else:
-        kernel = on_each_device(
-            lawson_hanson, mesh, (False, True, costs is not None), capacity, squared
-        )
-        answers = kernel(*spread(arrays, devices * _BLOCK))
-    return [gathered(answer)[places] for answer in answers]
+        cut = (False, True, costs is not None)
+        kernel = devices.on_each_device(lawson_hanson, mesh, cut, *static)
+        answers = kernel(*devices.spread(arrays, hands * per_hand))
+    return [devices.gathered(answer)[places] for answer in answers]

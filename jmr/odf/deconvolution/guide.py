@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, UInt16
 
+from jmr.numerics.compute import block_sizes
 from jmr.numerics.compute.batching import bucket, map_blocks, pad_to
 from jmr.numerics.compute.precision import product, single
 from jmr.odf.deconvolution.differences import Neighbours
@@ -44,7 +45,10 @@ def penalised_shares(
     on_sphere = basis.directions.any(axis=1)
     amplitudes = single(basis.samples / np.where(on_sphere, constant, np.inf))
     mean = single(basis.to_harmonics[:, :1])
-    return map_blocks(lambda block: _shares(block, amplitudes, mean), guide, block=2048) * on_sphere
+    shares = map_blocks(
+        lambda block: _shares(block, amplitudes, mean), guide, block=block_sizes.SPHERE_SAMPLES
+    )
+    return shares * on_sphere
 
 
 @jax.jit

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
+from jmr.numerics.compute import block_sizes
 from jmr.numerics.compute.batching import map_threads
 from jmr.odf.sphere.directions import quadrature
 from jmr.odf.sphere.harmonics import spherical_harmonics
 
 _ROWS, _COLUMNS = (0, 1, 2, 0, 0, 1), (0, 1, 2, 1, 2, 2)
 _FLATTEST = 0.05  # least eigenvalue over the greatest; a flatter ODF is beyond any order
-_BLOCK_VOXELS = 4096
 
 
 @dataclass(frozen=True)
@@ -63,8 +63,9 @@ def tensor_odf(tensors: Tensors, lmax: int) -> Float[np.ndarray, "voxel harmonic
     squares = (points[:, :, None] * points[:, None]).reshape(-1, 9).T
 
     def project(first: int) -> np.ndarray:
-        form = inverses[first : first + _BLOCK_VOXELS].reshape(-1, 9) @ squares
+        form = inverses[first : first + block_sizes.HOST_VECTORS].reshape(-1, 9) @ squares
         return (1 / (form * np.sqrt(form))) @ projection
 
-    odf = np.concatenate(list(map_threads(project, range(0, len(values), _BLOCK_VOXELS))))
+    firsts = range(0, len(values), block_sizes.HOST_VECTORS)
+    odf = np.concatenate(list(map_threads(project, firsts)))
     return odf / (np.sqrt(4 * np.pi) * odf[:, :1])

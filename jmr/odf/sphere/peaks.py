@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jmr.numerics.compute import block_sizes
 from jmr.numerics.compute.batching import map_blocks
 from jmr.numerics.compute.precision import product
 from jmr.numerics.compute.small_systems import near_argmax
@@ -26,7 +27,9 @@ def find_peaks(
     rows = odf.reshape(-1, odf.shape[-1]).astype(np.float32)
     scale = np.maximum(np.abs(rows).max(axis=1, keepdims=True), 1e-30)
     peaks = map_blocks(
-        lambda block: _peaks(block, count, relative_threshold), rows / scale, block=512
+        lambda block: _peaks(block, count, relative_threshold),
+        rows / scale,
+        block=block_sizes.SPHERE_PEAKS,
     )
     return (peaks * scale[..., None]).reshape(*odf.shape[:-1], count, 3)
 

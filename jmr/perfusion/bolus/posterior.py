@@ -4,6 +4,8 @@ A curve is a blood volume times an atom, plus an offset for the error of its bas
 a leak. These three enter linearly and are solved for. The noise is what the best atom leaves.
 """
 
+from functools import partial
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -11,7 +13,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import optimize
 
-from jmr.numerics.compute.batching import map_threads, pad_to
+from jmr.numerics.compute import block_sizes
+from jmr.numerics.compute.batching import map_blocks, map_threads
 from jmr.numerics.compute.precision import product, single
 from jmr.perfusion.bolus.residues import SHAPES, TRANSIT_TIMES_S, Residues
 from jmr.perfusion.sampling import slices_by_time
@@ -22,7 +25,6 @@ _INPUT_ERROR = 5e-4
 """Of a curve's sum of squares, added to its noise variance. No input is exact, and the finest
 differences between atoms would otherwise follow the input's errors."""
 _BLENDED = 6
-_BATCH = 512
 _SHAPE_SAMPLE = 2048
 _GRID_VARIANCE = np.log(TRANSIT_TIMES_S[1] / TRANSIT_TIMES_S[0]) ** 2 / 12
 _MEANS = ("one", "delay_s", "ttp_s", "volume", "leak")
@@ -59,19 +61,15 @@ def posterior_maps(
     def fit(curves: np.ndarray, offsets_s: np.ndarray, shares: np.ndarray) -> dict[str, np.ndarray]:
         by_shape = np.log(shares)[np.searchsorted(SHAPES, residues.shape)]
         log_prior = single(np.add.outer(leak_odds, (residues.log_prior + by_shape).ravel()))
-        batches = [
-            (dictionaries[time_s], voxels[first : first + _BATCH])
-            for time_s, voxels in slices_by_time(offsets_s)
-            for first in range(0, len(voxels), _BATCH)
-        ]
 
-        def fit_batch(batch: tuple[_Dictionary, np.ndarray]) -> dict[str, np.ndarray]:
-            dictionary, voxels = batch
-            found = posterior_block(dictionary, log_prior, pad_to(curves[voxels], _BATCH))
-            return {name: np.asarray(values)[: len(voxels)] for name, values in found.items()}
+        def fit_slices(own: tuple[float, np.ndarray]) -> dict[str, np.ndarray]:
+            time_s, voxels = own
+            kernel = partial(posterior_block, dictionaries[time_s], log_prior)
+            return map_blocks(kernel, curves[voxels], block=block_sizes.CURVES)
 
-        parts = list(map_threads(fit_batch, batches))
-        order = np.argsort(np.concatenate([voxels for _, voxels in batches]))
+        slices = slices_by_time(offsets_s)
+        parts = list(map_threads(fit_slices, slices, large=True))
+        order = np.argsort(np.concatenate([voxels for _, voxels in slices]))
         return {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}
 
     sample = slice(None, None, len(curves) // _SHAPE_SAMPLE + 1)

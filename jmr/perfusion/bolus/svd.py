@@ -1,11 +1,14 @@
 """Deconvolution by the singular values of the input's matrix, for evenly spaced frames."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from scipy import linalg
 
+from jmr.numerics.compute import block_sizes
 from jmr.numerics.compute.batching import map_blocks
 from jmr.numerics.compute.precision import product
 from jmr.settings.perfusion import BolusSettings
@@ -34,7 +37,7 @@ def svd_maps(
     inverses = np.stack([np.linalg.pinv(matrix, rtol=max(t, 1e-9))[:, :frames] for t in thresholds])
     relative = (curves / aif.sum()).astype(np.float32)
     on_device = jnp.asarray(inverses.astype(np.float32))
-    height, lag = map_blocks(lambda block: _residue_peak(on_device, block), relative, block=512)
+    height, lag = map_blocks(partial(_residue_peak, on_device), relative, block=block_sizes.CURVES)
 
     flow_per_s, volume = np.maximum(height, 0) / frame_time_s, np.maximum(relative.sum(axis=1), 0)
     return {

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
+from jmr.numerics.compute import block_sizes
 from jmr.numerics.compute.batching import map_blocks, widest_float
 from jmr.numerics.compute.precision import product
 from jmr.numerics.solvers.least_squares import group_blocks, unit_norm
@@ -28,7 +29,9 @@ def match_atoms(
             units = jnp.asarray(unit_norm(stack[group[members[0]]].astype(np.float64))[0])
             own = signals[members]
             parts = (np.real(own), np.imag(own))[: 1 + np.iscomplexobj(signals)]
-            best[members] = map_blocks(lambda *b, u=units: _most_parallel(u, b), *parts, block=128)
+            best[members] = map_blocks(
+                lambda *b, u=units: _most_parallel(u, b), *parts, block=block_sizes.MATCHES
+            )
     atoms = stack[group, best]
     return best, (atoms * signals).sum(axis=1) / np.maximum(np.square(atoms).sum(axis=1), 1e-30)
 

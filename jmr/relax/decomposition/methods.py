@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 
 from jmr.errors import InputError
 from jmr.numerics import Progress, Status
+from jmr.numerics.compute import block_sizes
 from jmr.numerics.compute.batching import map_threads
 from jmr.numerics.solution import silent
 from jmr.numerics.solvers.least_squares import group_blocks, join_rows
@@ -129,8 +130,11 @@ def _voxel_wise(
     problem: Problem, method: Callable[..., csr_array], progress: Progress, *rows: csr_array
 ) -> csr_array:
     """Run a method on all cores, on blocks of voxels that share their dictionary."""
-    blocks, parts, done = group_blocks(problem.group, 1024), [], 0
-    results = map_threads(lambda at: method(problem.part(at), *(r[at] for r in rows)), blocks)
+    blocks = group_blocks(problem.group, block_sizes.VOXEL_WISE_FITS.rows(len(problem.group)))
+    parts, done = [], 0
+    results = map_threads(
+        lambda at: method(problem.part(at), *(r[at] for r in rows)), blocks, large=True
+    )
     for members, weights in zip(blocks, results, strict=True):
         parts.append((members, weights))
         progress("Fitting the voxels", done := done + len(members), len(problem.signals))

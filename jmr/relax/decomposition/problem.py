@@ -12,6 +12,7 @@ from scipy.sparse import csr_array
 
 from jmr.errors import InputError
 from jmr.numerics import Convergence, Progress, Status, nnls
+from jmr.numerics.compute import block_sizes
 from jmr.numerics.compute.batching import map_blocks, widest_float
 from jmr.numerics.solution import silent
 from jmr.numerics.solvers.least_squares import compress_rows, group_blocks, unit_norm
@@ -137,12 +138,12 @@ class Problem:
             return map_blocks(
                 lambda *blocks: np.asarray(kernel(matrix, *(block.T for block in blocks))).T,
                 *(inside, outside, *arrays),
-                block=32,
+                block=block_sizes.SMALL_SYSTEMS,
             )
 
     def residual_blocks(self, weights: csr_array) -> Iterator[tuple[np.ndarray, ...]]:
         """For blocks of voxels: their indices, their matrix and their residuals."""
-        for members in group_blocks(self.group, 4096):
+        for members in group_blocks(self.group, block_sizes.HOST_VECTORS):
             matrix = self.matrices[self.group[members[0]]]
             yield members, matrix, self.signals[members] - weights[members] @ matrix.T
 

@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 
 from jmr.errors import InputError
 from jmr.numerics import Progress
+from jmr.numerics.compute import block_sizes
 from jmr.numerics.solution import silent
 from jmr.numerics.solvers.least_squares import group_blocks
 from jmr.relax.decomposition.components import list_components, summed_components
@@ -250,7 +251,7 @@ def _typical_voxels(signals: np.ndarray, myelin_fraction: np.ndarray) -> np.ndar
 
 def _relative_residual(decays: Decays, fit: Spectra) -> np.ndarray:
     residual = np.empty(len(decays.signals), np.float32)
-    for members in group_blocks(decays.level, 2048):
+    for members in group_blocks(decays.level, block_sizes.HOST_RESIDUALS):
         measured = decays.signals[members]
         misses = measured - fit.fitted(members, decays.level)
         energy, missed = (np.einsum("ve,ve->v", a, a) for a in (measured, misses))

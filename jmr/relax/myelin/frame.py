@@ -6,13 +6,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jmr.numerics.compute import block_sizes
 from jmr.numerics.compute.batching import map_threads, pad_to
 from jmr.numerics.compute.precision import product
 from jmr.numerics.solvers.least_squares import group_blocks
 
 _DECAY_FEATURES = 10  # decays have no visible detail beyond this many singular vectors
 _RIDGE = 1e-4
-_BLOCK = 1024
 
 
 @dataclass(frozen=True)
@@ -61,13 +61,14 @@ class CommonFrame:
         encode = self.encode.mT.astype(np.float32)
         features = np.empty((len(signals), self.atoms.shape[1]), np.float32)
         variance = np.empty(len(signals), np.float32)
+        rows = block_sizes.VECTORS.rows(int(np.bincount(self.group).max()))
 
         def project(members: np.ndarray) -> None:
             own = self.group[members[0]]
-            parts = _project(pad_to(signals[members], _BLOCK), encode[own], beyond[own])
+            parts = _project(pad_to(signals[members], rows), encode[own], beyond[own])
             features[members], variance[members] = (np.asarray(a)[: len(members)] for a in parts)
 
-        list(map_threads(project, group_blocks(self.group, _BLOCK)))
+        list(map_threads(project, group_blocks(self.group, rows)))
         return features, variance
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
 
+from jmr.numerics.compute.block_sizes import HOST_VECTORS
 from jmr.perfusion.sampling import ArterialInput, time_stretch
 from jmr.perfusion.transport.resampling import carried_beyond
 from jmr.perfusion.transport.series import Series
@@ -18,7 +19,6 @@ _SUBSAMPLES = 8
 _CLEARANCES_PER_S = 1 / np.geomspace(1.5, 30, 16)
 _DELAYS_S = np.r_[-3:6:0.25, 6:20:0.5]
 _FASTEST_CLEARANCE = 4.0  # per frame
-_BLOCK = 4096
 _ODD_MISFIT = 2.0
 """Times the typical variance. A voxel beyond it, such as a vessel, counts less in proportion."""
 
@@ -60,7 +60,7 @@ def fit_arrival(
     atoms = (responses[0] / np.sqrt(squares[0])[..., None]).astype(np.float32)
 
     curves = series.flat[1:][counted][:, inside].T
-    blocks = (curves[first : first + _BLOCK] for first in range(0, len(curves), _BLOCK))
+    blocks = np.split(curves, range(HOST_VECTORS, len(curves), HOST_VECTORS))
     matches = (np.tensordot(block, atoms, (1, 2)) for block in blocks)
     bests = [(own.max(axis=-1), own.argmax(axis=-1)) for own in matches]
     match, delay = (np.concatenate(parts) for parts in zip(*bests, strict=True))

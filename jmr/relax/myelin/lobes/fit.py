@@ -1,6 +1,7 @@
 """The default myelin fit, whose answer is a smooth function of the data near each voxel."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jmr.numerics import Progress, Status
+from jmr.numerics.compute import block_sizes
 from jmr.numerics.compute.batching import map_blocks
 from jmr.numerics.compute.precision import product, single
 from jmr.relax.myelin.checks import prior_check
@@ -28,7 +30,6 @@ from jmr.settings.relax import MyelinSettings
 _INFORMATIVE_FEATURES = 6  # in the others, spectra differ by under a thousandth of the signal
 _FEATURES = 14  # those beyond the informative ones measure the model's error
 _BIAS_ROUNDS = 3
-_BLOCK, _CHUNK = 4096, 256  # voxels in a call, and in a step that stays in the cache
 
 # What a denoised shape is taken to be wrong by, as a sum of variances.
 _MEAN_NOISE_WEIGHT = 0.75
@@ -78,11 +79,13 @@ def fit_lobes(
     classes = _classes(frame.atoms[:, :reached], used, lines)
     basis = single(frame.basis[:, :used])
     rounds = _BIAS_ROUNDS if _are_magnitudes(decays.signals, variance) else 0
-    estimate = map_blocks(
-        lambda own, *near: _estimate_block(classes, basis, own, Neighbourhoods(*near), rounds),
-        *map(np.asarray, (shapes, *around)),
-        block=_BLOCK,
-    )
+    step = block_sizes.MIXTURE_STEP.rows(len(shapes))
+
+    def kernel(own: np.ndarray, *near: Any) -> _Estimate:
+        return _estimate_block(classes, basis, own, Neighbourhoods(*near), rounds, step)
+
+    arrays = map(np.asarray, (shapes, *around))
+    estimate = map_blocks(kernel, *arrays, block=block_sizes.MIXTURE_CALL)
     fraction, oedema = estimate.targets[:, :2].T
     fitted, amounts, log_moments = np.hsplit(
         size[:, None] * estimate.targets[:, 2:], [reached, reached + len(lines.borders_ms) + 1]
@@ -114,11 +117,16 @@ def _are_magnitudes(signals: np.ndarray, variance: np.ndarray) -> bool:
     return bool(np.count_nonzero(signals[:, -1] < 0) <= 0.2 * faint)
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="step")
 def _estimate_block(
-    classes: prior.Classes, basis: Array, shapes: Array, around: Neighbourhoods, bias_rounds: Array
+    classes: prior.Classes,
+    basis: Array,
+    shapes: Array,
+    around: Neighbourhoods,
+    bias_rounds: Array,
+    step: int,
 ) -> _Estimate:
-    chunks = jax.tree.map(lambda rows: rows.reshape(-1, _CHUNK, *rows.shape[1:]), (shapes, around))
+    chunks = jax.tree.map(lambda rows: rows.reshape(-1, step, *rows.shape[1:]), (shapes, around))
     found = jax.lax.map(lambda chunk: _estimate(classes, basis, bias_rounds, *chunk), chunks)
     return jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:]), found)
 
