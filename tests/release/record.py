@@ -1,6 +1,7 @@
 """Store what a release offers and writes, for `test_release.py` to hold later ones to.
 
-With that release installed: python tests/release/record.py CLONE_OF_THE_RELEASE NEW_FOLDER
+List its runs in `RUNS`. Then, with that release installed:
+python tests/release/record.py CLONE_OF_THE_RELEASE tests/release/COMMIT
 """
 
 import json
@@ -16,7 +17,9 @@ import surface
 from jmr import cli, io, odf, perfusion, pulse, relax
 from jmr.io.storage import checkpoints
 
-RUNS = {
+FIRST_RELEASE = "e9066f1"
+"""Its folder holds the scans, which later releases share."""
+SHARED_RUNS = {
     "myelin": "myelin scans/head.nii.gz",
     "mrf": "mrf scans/mrf.nii.gz --sequence scans/sequence.tsv --inversion-time 20 --steps 12 "
     "--rank 8 --method match",
@@ -26,6 +29,22 @@ RUNS = {
     "gated": "pulse scans/artery.nii.gz --physio scans/physio.tsv",
     "perfusion": "perfusion scans/tracer.nii.gz --signal concentration --max-iterations 20",
     "bolus": "perfusion scans/dsc.nii.gz --signal dsc --max-iterations 1 --frames 0:24",
+}
+RUNS = {
+    FIRST_RELEASE: SHARED_RUNS,
+    "297b746": SHARED_RUNS,  # of which only each settings.toml is kept
+    "4e30538": SHARED_RUNS
+    | {
+        "bolus": "perfusion scans/dsc.nii.gz --signal dsc --method bolus",
+        "exchange": "perfusion scans/dsc.nii.gz --signal dsc --max-iterations 5",
+        "spijn": "myelin scans/head.nii.gz --method spijn",
+        "mrf-spijn": "mrf scans/mrf.nii.gz --sequence scans/sequence.tsv --inversion-time 20 "
+        "--steps 12 --rank 8",
+        "mrai": "pulse scans/pipes.nii.gz --slice-order ascending --method mrai --stop never "
+        "--max-iterations 30",
+        "piano": "perfusion scans/tracer.nii.gz --signal concentration --method piano "
+        "--max-iterations 20",
+    },
 }
 
 
@@ -71,8 +90,8 @@ def write_scans():
     save("dsc", scan.series.round(), np.diag(scan.affine)[:3], RepetitionTime=1)
 
 
-def write_checkpoint():
-    """That of the run `perfusion`, interrupted after ten steps."""
+def write_checkpoint(words, folder):
+    """That of a run which is interrupted after ten steps."""
     checkpoints._INTERVAL_S = 0
     save_when_due, steps = checkpoints.CheckpointFile.save_when_due, []
 
@@ -83,18 +102,25 @@ def write_checkpoint():
             raise KeyboardInterrupt
 
     checkpoints.CheckpointFile.save_when_due = save_then_interrupt
-    assert cli.main([*RUNS["perfusion"].split(), "-o", "interrupted", "--quiet"]) == 1
-    shutil.copytree(Path(os.environ["JMR_CACHE_DIR"], "checkpoints"), "checkpoints")
+    assert cli.main([*words, "-o", "interrupted", "--quiet"]) == 1
+    checkpoints.CheckpointFile.save_when_due = save_when_due
+    shutil.move(Path(os.environ["JMR_CACHE_DIR"], "checkpoints"), folder / "checkpoints")
 
 
-def record(clone):
-    write_scans()
-    for name, line in RUNS.items():
-        assert cli.main([*line.split(), "-o", name, "--quiet"]) == 0
+def record(clone, release):
+    if release == FIRST_RELEASE:
+        write_scans()
+    scans = "scans/" if release == FIRST_RELEASE else f"../{FIRST_RELEASE}/scans/"
+    runs = {name: line.replace("scans/", scans).split() for name, line in RUNS[release].items()}
+    for name, words in runs.items():
+        assert cli.main([*words, "-o", name, "--quiet"]) == 0
         Path(name, "report.html").unlink()  # large, and nothing reads it
         for file in (Path(name, "settings.toml"), Path(name, "run.json")):
-            file.write_text(file.read_text().replace(str(Path.cwd()), ".."))
-    write_checkpoint()
+            text = file.read_text().replace(str(Path.cwd()), "..")
+            file.write_text(text.replace(str(Path.cwd().parent), "../.."))
+    write_checkpoint(runs["perfusion"], Path())
+    if "piano" in runs:
+        write_checkpoint(runs["piano"], Path("piano"))
     offered = surface.public_names() | surface.flags(clone / "docs/commands.md")
     rows = (f"{json.dumps(name)}: {json.dumps(value)}" for name, value in offered.items())
     Path("surface.json").write_text("{\n" + ",\n".join(rows) + "\n}\n")
@@ -106,4 +132,4 @@ if __name__ == "__main__":
     os.chdir(folder)
     with tempfile.TemporaryDirectory() as cache:
         os.environ["JMR_CACHE_DIR"] = cache
-        record(clone)
+        record(clone, folder.name)

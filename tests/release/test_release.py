@@ -3,6 +3,7 @@
 import json
 import shutil
 import tomllib
+from dataclasses import asdict
 from pathlib import Path
 
 import nibabel as nib
@@ -10,23 +11,25 @@ import numpy as np
 import pytest
 
 from jmr import io, relax
-from jmr.cli import main
+from jmr.cli.configuration import configure
 from jmr.cli.reference import reference
+from jmr.commands.catalogue import COMMANDS
 from tests.release import surface
 
-RELEASE = Path(__file__).with_name("e9066f1")
-OFFERED = json.loads((RELEASE / "surface.json").read_text())
-RUNS = sorted(path.parent.name for path in RELEASE.glob("*/run.json"))
+HERE = Path(__file__).parent
+RELEASES = [HERE / "e9066f1", HERE / "4e30538"]
+FIRST = RELEASES[0]
+RUNS = [path.parent for release in RELEASES for path in sorted(release.glob("*/run.json"))]
+
+each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 
 
-@pytest.fixture
-def stored(tmp_path):
-    """A copy that a test may change."""
-    return Path(shutil.copytree(RELEASE, tmp_path / "stored"))
+def short_name(path):
+    return f"{path.parent.name}/{path.name}"
 
 
-def record_of(name):
-    return json.loads((RELEASE / name / "run.json").read_text())
+def offered_by(release):
+    return json.loads((release / "surface.json").read_text())
 
 
 def broken_calls(old, new):
@@ -43,9 +46,10 @@ def broken_calls(old, new):
     yield from (f"{name} is new" for name, _, optional in new if not (optional or name in known))
 
 
-def test_public_names_keep_their_arguments_and_members():
+@each_release
+def test_public_names_keep_their_arguments_and_members(release):
     today, faults = surface.public_names(), []
-    for name, old in OFFERED.items():
+    for name, old in offered_by(release).items():
         if name.startswith("jmr."):
             new = today[name]
             faults += [(name, fault) for fault in broken_calls(old["arguments"], new["arguments"])]
@@ -53,18 +57,22 @@ def test_public_names_keep_their_arguments_and_members():
     assert not faults
 
 
-def test_commands_keep_their_flags_and_the_words_that_these_take(tmp_path):
+@each_release
+def test_commands_keep_their_flags_and_the_words_that_these_take(release, tmp_path):
     (tmp_path / "commands.md").write_text(reference(), encoding="utf-8")
     today = surface.flags(tmp_path / "commands.md")
-    released = {name: flags for name, flags in OFFERED.items() if not name.startswith("jmr.")}
+    offered = offered_by(release)
+    released = {name: flags for name, flags in offered.items() if not name.startswith("jmr.")}
     assert len(released) == 10
     for command, flags in released.items():
         for flag, words in flags.items():
             assert set(words) <= set(today[command][flag])
 
 
-def assert_same_maps(result, name):
-    for path in (RELEASE / name).glob("*.nii.gz"):
+def assert_same_maps(result, stored, but=None):
+    paths = [path for path in stored.glob("*.nii.gz") if path.name != but]
+    assert paths or (stored / "tracks.tck").exists()
+    for path in paths:
         expected, found = nib.load(path).get_fdata(), result[path.name.removesuffix(".nii.gz")]
         assert found.shape == expected.shape, path.name
         # Other processors and versions of JAX round differently, and iterations carry that on.
@@ -72,58 +80,106 @@ def assert_same_maps(result, name):
         assert np.linalg.norm(found - expected) <= tolerance * np.linalg.norm(expected), path.name
 
 
-@pytest.mark.parametrize("name", RUNS)
-def test_stored_settings_repeat_the_computation_and_every_file_and_field(run, name):
-    old = record_of(name)
-    # The release chose arteries by a rule that took veins, so its own input is given.
-    given = ["--aif", RELEASE / name / "aif.tsv"] * ("aif.tsv" in old["files"])
-    # Likewise its response, which a few wild voxels could spoil.
-    given += ["--response", RELEASE / name / "response.txt"] * ("response.txt" in old["files"])
-    result = run(old["command"], "--config", RELEASE / name / "settings.toml", *given)
+@pytest.mark.parametrize("stored", RUNS, ids=short_name)
+def test_stored_settings_repeat_the_computation_and_every_file_and_field(run, stored):
+    old, given = json.loads((stored / "run.json").read_text()), []
+    if stored.parent == FIRST:
+        # That release chose arteries by a rule that took veins, so its own input is given.
+        given += ["--aif", stored / "aif.tsv"] * ("aif.tsv" in old["files"])
+        # Likewise its response, which a few wild voxels could spoil.
+        given += ["--response", stored / "response.txt"] * ("response.txt" in old["files"])
+    result = run(old["command"], "--config", stored / "settings.toml", *given)
     assert set(old["files"]) <= set(result.record["files"])
     assert set(old) <= set(result.record)
     assert set(old["seconds"]) <= set(result.record["seconds"])
     for key, value in old["summary"].items():
-        expected = pytest.approx(value, rel=0.02) if isinstance(value, float) else value
-        assert result.record["summary"][key] == expected, key
-    assert_same_maps(result, name)
-    for table in (RELEASE / name).glob("*.tsv"):
+        assert result.record["summary"][key] == nearly(value), key
+    passed = {check["name"]: check["passed"] for check in result.record["checks"]}
+    assert all(passed[check["name"]] == check["passed"] for check in old.get("checks", ()))
+    assert_same_maps(result, stored)
+    for table in stored.glob("*.tsv"):
         columns = (result.folder / table.name).read_text().partition("\n")[0].split()
         assert set(table.read_text().partition("\n")[0].split()) <= set(columns)
 
 
+def nearly(value):
+    if isinstance(value, list):
+        return [nearly(item) for item in value]
+    return pytest.approx(value, rel=0.02) if isinstance(value, float) else value
+
+
+def meaning_of(settings):
+    command = COMMANDS[tomllib.loads(settings.read_text())["command"]]
+    _, options = configure(command, [], {"config": settings, "output": Path("result")})
+    return {
+        name: value.resolve() if isinstance(value, Path) else value
+        for name, value in asdict(options).items()
+        if name not in ("config", "auto_mask")
+    }
+
+
+UNSAID_IN_FORMAT_2 = pytest.mark.xfail(
+    strict=True, reason="only format 1 implies the pulse method and the speed per segment"
+)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("myelin", "mrf", "odf", "track", "perfusion", "bolus"),
+        *(pytest.param(name, marks=UNSAID_IN_FORMAT_2) for name in ("centred", "gated")),
+    ],
+)
+def test_format_2_means_what_format_1_did_for_the_same_command_line(name):
+    """Between these releases only the automatic mask changed, so one set of results holds both."""
+    first, second = (release / name / "settings.toml" for release in (FIRST, HERE / "297b746"))
+    assert tomllib.loads(second.read_text())["format"] == 2
+    assert meaning_of(second) == meaning_of(first)
+
+
 def test_settings_written_by_a_repeat_still_mean_the_same(run):
-    first = run("myelin", "--config", RELEASE / "myelin/settings.toml")
+    first = run("myelin", "--config", FIRST / "myelin/settings.toml")
     assert tomllib.loads((first.folder / "settings.toml").read_text())["method"] == "pooled"
     second = run("myelin", "--config", first.folder / "settings.toml", output="second")
-    assert_same_maps(second, "myelin")
+    assert_same_maps(second, FIRST / "myelin")
 
 
-def test_a_stored_dictionary_opens(run):
-    path = RELEASE / "mrf/dictionary.npz"
+@each_release
+def test_a_stored_dictionary_opens(run, release):
+    path = release / "mrf/dictionary.npz"
     dictionary = relax.Dictionary(**io.read_dictionary(path))
     with np.load(path) as arrays:
         for name, values in vars(dictionary).items():
             np.testing.assert_array_equal(values, arrays[name])
-    result = run("mrf", RELEASE / "scans/mrf.nii.gz", "--dictionary", path, "--method", "match")
-    assert_same_maps(result, "mrf")
+    result = run("mrf", FIRST / "scans/mrf.nii.gz", "--dictionary", path, "--method", "match")
+    assert_same_maps(result, release / "mrf")
 
 
-def test_a_stored_result_is_known_as_jmrs_own_and_its_response_is_read(run, stored):
-    response = shutil.copy(stored / "odf/response.txt", stored / "response.txt")
-    (stored / "odf/notes.txt").write_text("mine")
-    words = ["odf", "--config", RELEASE / "odf/settings.toml", "--response", response, "--force"]
-    assert_same_maps(run(*words, output="stored/odf"), "odf")
-    assert (stored / "odf/notes.txt").read_text() == "mine"
+@each_release
+def test_a_stored_result_is_known_as_jmrs_own_and_its_response_is_read(run, release, tmp_path):
+    own = shutil.copytree(release / "odf", tmp_path / "odf")
+    response = shutil.copy(own / "response.txt", tmp_path)
+    (own / "notes.txt").write_text("mine")
+    words = ["odf", "--config", release / "odf/settings.toml", "--response", response, "--force"]
+    assert_same_maps(run(*words, output="odf"), release / "odf", but="response_voxels.nii.gz")
+    assert (own / "notes.txt").read_text() == "mine"
 
 
-def test_a_stored_checkpoint_is_found_and_carried_on(stored, monkeypatch):
-    monkeypatch.setenv("JMR_CACHE_DIR", str(stored))
-    monkeypatch.chdir(stored)
-    words = ["perfusion", "--config", "perfusion/settings.toml", "-o", "resumed", "--quiet"]
-    assert main(words) == 0
-    warnings = json.loads(Path("resumed/run.json").read_text())["warnings"]
-    assert any("carried on" in warning for warning in warnings)
-    assert not list(stored.glob("checkpoints/*"))
-    found, whole = (nib.load(f"{n}/speed.nii.gz").get_fdata() for n in ("resumed", "perfusion"))
-    assert np.linalg.norm(found - whole) < 0.1 * np.linalg.norm(whole)
+@pytest.mark.parametrize(
+    ("stored", "checkpoints"),
+    [
+        *((release / "perfusion", release / "checkpoints") for release in RELEASES),
+        (HERE / "4e30538/piano", HERE / "4e30538/piano/checkpoints"),
+    ],
+    ids=short_name,
+)
+def test_a_stored_checkpoint_is_found_and_carried_on(
+    run, stored, checkpoints, tmp_path, monkeypatch
+):
+    waiting = shutil.copytree(checkpoints, tmp_path / "checkpoints")
+    monkeypatch.setenv("JMR_CACHE_DIR", str(tmp_path))
+    resumed = run("perfusion", "--config", stored / "settings.toml")
+    assert any("carried on" in warning for warning in resumed.record["warnings"])
+    assert not list(waiting.iterdir())
+    whole = nib.load(stored / "speed.nii.gz").get_fdata()
+    assert np.linalg.norm(resumed["speed"] - whole) < 0.1 * np.linalg.norm(whole)
