@@ -8,6 +8,7 @@ from jmr.relax.mrf.dictionary import Dictionary, fingerprint_dictionary
 from jmr.relax.mrf.fit import MrfFit, fit_mrf
 from jmr.relax.mrf.phantom import MrfPhantom, lobed_train, mrf_phantom
 from jmr.relax.myelin.fit import ExampleDecay, MyelinFit, fit_myelin
+from jmr.relax.myelin.lobes.prior import MyelinPrior
 from jmr.relax.myelin.phantom import MyelinPhantom, myelin_phantom
 from jmr.relax.signals.fingerprinting import FingerprintTrain, fingerprint, ir_bssfp_signal
 from jmr.relax.signals.spin_echo import SpinEchoTrain, echo_amplitudes, exponential_decay
@@ -24,6 +25,7 @@ __all__ = [
     "MrfSettings",
     "MyelinFit",
     "MyelinPhantom",
+    "MyelinPrior",
     "MyelinSettings",
     "SpinEchoTrain",
     "decompose",

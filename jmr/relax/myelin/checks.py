@@ -22,9 +22,6 @@ _NEAR_CUTOFF = 1.25
 """Within this factor, the next atom that the data could have chosen lies across the cutoff."""
 _MOST_NEAR_CUTOFF = 0.005
 _MOST_AT_LOWEST_B1 = 0.05
-_RARE_DISTANCE, _RARE_MYELIN, _RARE_OEDEMA = 10.0, 0.22, 0.4
-_MOST_RARE = 0.35
-"""A measured adult brain has half as many such voxels, and a measured cord twice as many."""
 
 
 def echo_check(
@@ -85,23 +82,6 @@ def cutoff_check(weights: csr_array, t2_ms: np.ndarray, settings: MyelinSettings
         f"Components near the cutoff of {cutoff_ms:g} ms hold {share:.1%} of the magnetisation.",
         "Another seed or mask could move them across it, and every voxel's fraction with them. "
         "Use --method lobes or regnnls.",
-    )
-
-
-def prior_check(
-    distance: Float[np.ndarray, " voxel"],
-    myelin: Float[np.ndarray, " voxel"],
-    oedema: Float[np.ndarray, " voxel"],
-) -> Check:
-    """For `lobes`: voxels that no class fits well, or that lie where the prior thins out."""
-    rare = (distance > _RARE_DISTANCE) | (myelin > _RARE_MYELIN) | (oedema > _RARE_OEDEMA)
-    return Check.of(
-        "prior",
-        rare.mean() <= _MOST_RARE,
-        float(rare.mean()),
-        f"In {rare.mean():.0%} of the voxels, the decay is one that is rare in an adult brain.",
-        "The default's prior does not hold for this scan, which may show an infant, a cord, fixed "
-        "tissue or a phantom. Use --method regnnls.",
     )
 
 

@@ -15,6 +15,7 @@ from jmr.relax.decomposition.components import list_components, summed_component
 from jmr.relax.decomposition.methods import decompose
 from jmr.relax.myelin import checks
 from jmr.relax.myelin.lobes.fit import fit_lobes
+from jmr.relax.myelin.lobes.prior import MyelinPrior
 from jmr.relax.myelin.pooled.fit import fit_pooled
 from jmr.relax.myelin.spectra import Decays, Spectra, fraction
 from jmr.relax.myelin.transmit import estimate_b1, estimate_time_bandwidth, smooth_b1
@@ -76,14 +77,18 @@ def fit_myelin(
     mask: np.ndarray | None = None,
     voxel_size_mm: tuple[float, ...] | np.ndarray = (1.0, 1.0, 1.0),
     b1: np.ndarray | None = None,
+    prior: MyelinPrior | None = None,
     seed: int = 0,
     progress: Progress = silent,
 ) -> MyelinFit:
     """Split each voxel's echo train into decays, and report the share of those with a short T2.
 
-    `series` is (x, y, z, echo). `b1` is a map of ratios, and is estimated if absent.
+    `series` is (x, y, z, echo). `b1` is a map of ratios, and is estimated if absent. `prior`
+    is for the method `lobes`, and by default an adult brain's.
     """
     settings = settings or MyelinSettings()
+    if prior is not None and settings.method != "lobes":
+        raise InputError(f"The method {settings.method} takes no prior. Drop it, or use lobes.")
     echoes = _kept_echoes(series, train, settings)
     series = series[..., echoes] if settings.drop_echoes else series
     mask = usable_voxels(series, mask)
@@ -125,7 +130,7 @@ def fit_myelin(
         dictionary=lambda t2_ms: atoms_of(train, _B1_STEP * levels, t2_ms),
     )
     if settings.method == "lobes":
-        fit = fit_lobes(decays, t2_ms, windows, settings, progress)
+        fit = fit_lobes(decays, t2_ms, windows, settings, prior or MyelinPrior(), progress)
     else:
         fit = _fit_atoms(decays, t2_ms, myelin, settings, seed, progress)
 

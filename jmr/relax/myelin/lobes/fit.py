@@ -12,9 +12,8 @@ from jmr.numerics import Progress, Status
 from jmr.numerics.compute import block_sizes
 from jmr.numerics.compute.batching import map_blocks
 from jmr.numerics.compute.precision import product, single
-from jmr.relax.myelin.checks import prior_check
 from jmr.relax.myelin.frame import CommonFrame, decay_features
-from jmr.relax.myelin.lobes import prior
+from jmr.relax.myelin.lobes.check import prior_check
 from jmr.relax.myelin.lobes.lines import Lines
 from jmr.relax.myelin.lobes.neighbourhood import (
     Neighbourhoods,
@@ -23,15 +22,21 @@ from jmr.relax.myelin.lobes.neighbourhood import (
     neighbourhoods,
 )
 from jmr.relax.myelin.lobes.posterior import posterior
+from jmr.relax.myelin.lobes.prior import T2_MS, Classes, Draws, MyelinPrior, gaussian_classes
 from jmr.relax.myelin.spectra import Decays, Spectra
 from jmr.scan.noise import rician_bias, rician_scatter
 from jmr.settings.relax import MyelinSettings
 
 _INFORMATIVE_FEATURES = 6  # in the others, spectra differ by under a thousandth of the signal
 _FEATURES = 14  # those beyond the informative ones measure the model's error
-_BIAS_ROUNDS = 3
+_BIAS_ROUNDS = 3  # the bias depends on the unbiased train, so the two are found in turn
+_LEAST_SIZE = 3  # noise deviations; a shape divides by its size, which must stay clear of zero
+_LEAST_UNBIASED_SIZE = 0.2  # of the measured size: in a voxel of pure noise, the bias is all of it
+_MOST_NEGATIVE = 0.2
+"""Per faint last echo. Of real values about zero, 0.72 would be negative; of magnitudes, none."""
 
-# What a denoised shape is taken to be wrong by, as a sum of variances.
+# What a denoised shape is taken to be wrong by, as a sum of variances. No theory fixes the weights:
+# they were chosen by trial on simulated slices, other than those that the myelin benchmark scores.
 _MEAN_NOISE_WEIGHT = 0.75
 _KEPT_NOISE_WEIGHT = 0.35
 """Below one, since noise along a direction in which tissue varies leaves a shape plausible."""
@@ -40,6 +45,7 @@ _ARTEFACT_WEIGHT = 6.0
 _CHANCE_ARTEFACT = 1.6
 """The measured error of a mean reaches this multiple of its noise with no artefact."""
 _MODEL_ERROR = 3e-4
+"""A deviation that is left without any noise, since the classes are only nearly Gaussian."""
 _PROPAGATED_NOISE_WEIGHT = 0.25
 """Of the kept noise, as it reaches the fraction. The posterior's own variance holds the rest."""
 
@@ -55,6 +61,7 @@ def fit_lobes(
     t2_ms: Float[np.ndarray, " atom"],
     windows: list[Bool[np.ndarray, " atom"]],
     settings: MyelinSettings,
+    prior: MyelinPrior,
     progress: Progress,
 ) -> Spectra:
     """The posterior mean under `prior`, given each voxel's train as its neighbours denoise it.
@@ -63,11 +70,11 @@ def fit_lobes(
     """
     progress("Denoising", 0, 1)
     echoes = decays.signals.shape[1]
-    frame = CommonFrame.of(decays.dictionary(prior.T2_MS), decays.level, min(_FEATURES, echoes))
+    frame = CommonFrame.of(decays.dictionary(T2_MS), decays.level, min(_FEATURES, echoes))
     used = min(_INFORMATIVE_FEATURES, decay_features(echoes))
     features, variance = frame.split(decays.signals)
     variance = local_noise(variance, decays.mask, decays.voxel_size_mm)
-    size = np.maximum(features[:, 0], 3 * np.sqrt(variance) + 1e-12)
+    size = np.maximum(features[:, 0], _LEAST_SIZE * np.sqrt(variance) + 1e-12)
     # Mapping a train to the median B1 scales its noise a little.
     gain = np.square(frame.encode[:, 1:used]).sum(axis=2).mean(axis=1).astype(np.float32)
     shapes, spare = np.hsplit(features[:, 1:] / size[:, None], [used - 1])
@@ -76,7 +83,7 @@ def fit_lobes(
 
     progress("Weighing the spectra", 0, 1)
     lines, reached = Lines.of(settings), decay_features(echoes)
-    classes = _classes(frame.atoms[:, :reached], used, lines)
+    classes = _classes(prior.draws(), frame.atoms[:, :reached], used, lines)
     basis = single(frame.basis[:, :used])
     rounds = _BIAS_ROUNDS if _are_magnitudes(decays.signals, variance) else 0
     step = block_sizes.MIXTURE_STEP.rows(len(shapes))
@@ -95,31 +102,32 @@ def fit_lobes(
         amounts=fitted,
         trains=frame.decode[..., :reached].mT.astype(np.float32),
         fraction_deviation=estimate.fraction_deviation,
-        checks=(prior_check(estimate.distance, fraction, oedema),),
+        checks=(prior_check(prior, estimate.distance, fraction, oedema),),
         status=Status.CONVERGED,
         history=(),
     )
 
 
-def _classes(atoms: Float[np.ndarray, "t2 feature"], used: int, lines: Lines) -> prior.Classes:
+def _classes(
+    draws: Draws, atoms: Float[np.ndarray, "t2 feature"], used: int, lines: Lines
+) -> Classes:
     """The targets are the fractions of myelin and oedema, and per size the features and lines."""
-    draws = prior.draw_spectra()
     features = draws.spectra @ atoms.astype(np.float32)
     amounts, log_moments = lines.moments(draws)
     relative = np.hstack([features, amounts, log_moments]) / features[:, :1]
     targets = np.column_stack([amounts[:, lines.myelin], draws.shares[:, 2], relative])
-    return prior.gaussian_classes(draws, relative[:, 1:used], targets)
+    return gaussian_classes(draws, relative[:, 1:used], targets)
 
 
 def _are_magnitudes(signals: np.ndarray, variance: np.ndarray) -> bool:
     """Real-valued data pass through zero in the last echo. A few negative values do not count."""
     faint = np.count_nonzero(signals[:, -1] < np.sqrt(variance) / 2)
-    return bool(np.count_nonzero(signals[:, -1] < 0) <= 0.2 * faint)
+    return bool(np.count_nonzero(signals[:, -1] < 0) <= _MOST_NEGATIVE * faint)
 
 
 @functools.partial(jax.jit, static_argnames="step")
 def _estimate_block(
-    classes: prior.Classes,
+    classes: Classes,
     basis: Array,
     shapes: Array,
     around: Neighbourhoods,
@@ -132,7 +140,7 @@ def _estimate_block(
 
 
 def _estimate(
-    classes: prior.Classes,
+    classes: Classes,
     basis: Float[Array, "echo feature"],
     bias_rounds: Array,
     shapes: Float[Array, "voxel shape"],
@@ -171,4 +179,4 @@ def _without_rician_bias(
         return features - noise * product(basis.T, rician_bias(level)), noise
 
     unbiased = jax.lax.fori_loop(0, rounds, correct, (features, apparent_noise[None]))[0]
-    return unbiased.at[0].max(0.2)  # in a voxel of pure noise, the bias is all there is
+    return unbiased.at[0].max(_LEAST_UNBIASED_SIZE)
