@@ -9,7 +9,7 @@ from jmr.errors import InputError, warn
 from jmr.pulse.acquisition import EpiAcquisition
 from jmr.scan.voxels import usable_voxels
 from jmr.settings.base import option_name
-from jmr.settings.pulse import PulseSettings
+from jmr.settings.pulse import PulseMethod, PulseSettings
 
 _OWNERS = {"high_pass": "regression", "heart_rate_bpm": "gated", "speed_per": "gated"}
 
@@ -48,9 +48,19 @@ def checked_series(
     return series, mask, measured
 
 
-def warn_of_idle_settings(settings: PulseSettings) -> None:
+def named_method(settings: PulseSettings, has_gating_input: bool) -> PulseMethod | None:
+    """A recording or labels name the gated method. None leaves the choice to the images."""
+    if has_gating_input and settings.method not in (None, "gated"):
+        raise InputError(
+            f"--physio and --labels belong to the gated method, not to {settings.method}. "
+            "Drop them, or --method."
+        )
+    return "gated" if has_gating_input else settings.method
+
+
+def warn_of_idle_settings(settings: PulseSettings, method: PulseMethod) -> None:
     for field in fields(PulseSettings):
         owner = _OWNERS.get(field.name, "mrai")
         changed = field.name != "method" and getattr(settings, field.name) != field.default
-        if changed and (settings.method or "gated") != owner:
+        if changed and method != owner:
             warn(f"'{option_name(field.name)}' has no effect unless the method is {owner}.")

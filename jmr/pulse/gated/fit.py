@@ -20,10 +20,7 @@ from jmr.pulse.gated.trees import join_segments
 from jmr.pulse.gated.vessels import find_segments
 from jmr.pulse.heart import checks, search
 from jmr.pulse.heart.clock import Clock
-from jmr.pulse.heart.harmonics import (
-    cardiac_model,
-    fit_pulsation,
-)
+from jmr.pulse.heart.harmonics import cardiac_model, fit_pulsation
 from jmr.pulse.heart.heartbeat import Heartbeat
 from jmr.pulse.heart.recording import PulseRecording, recorded_heartbeat
 from jmr.pulse.inputs import checked_series
@@ -31,7 +28,7 @@ from jmr.pulse.result import PulseFit
 from jmr.scan.checks import Check, announced
 from jmr.scan.motion import motion_check
 
-_FEWEST_FRAMES = 40
+FEWEST_FRAMES = 40
 _LIKELY_CHANCE = 1e-4
 _CINE_PHASES = 16
 
@@ -71,12 +68,27 @@ def fit_gated(
     they are found, and cut at their branches. With `compare`, a recording is checked against the
     heartbeat in the images.
     """
-    series, mask, _ = checked_series(series, acquisition, mask, _FEWEST_FRAMES)
-    labels = None if labels is None else _checked_labels(labels, mask)
-    clock, size_mm = (
-        Clock.of(acquisition, series.shape[3]),
-        np.asarray(acquisition.voxel_size_mm, float),
+    series, mask, _ = checked_series(series, acquisition, mask, FEWEST_FRAMES)
+    return fit_checked_series(
+        series, acquisition, mask, recording, heartbeat, labels, speed_per, compare, progress
     )
+
+
+def fit_checked_series(
+    series: np.ndarray,
+    acquisition: EpiAcquisition,
+    mask: np.ndarray,
+    recording: PulseRecording | None,
+    heartbeat: Heartbeat | None,
+    labels: np.ndarray | None,
+    speed_per: Literal["tree", "segment"],
+    compare: bool,
+    progress: Progress,
+) -> GatedFit:
+    """`fit_gated`, of a series and a mask that come from `checked_series`."""
+    labels = None if labels is None else _checked_labels(labels, mask)
+    clock = Clock.of(acquisition, series.shape[3])
+    size_mm = np.asarray(acquisition.voxel_size_mm, float)
     if heartbeat is not None and heartbeat.times_s.shape != clock.times_s.shape:
         raise InputError(
             "The heartbeat was found in other slices or frames than those of the series."
