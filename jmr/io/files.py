@@ -206,15 +206,15 @@ def format_table(rows: np.ndarray) -> str:
     return "".join(" ".join(f"{value:.9g}" for value in row) + "\n" for row in np.atleast_2d(rows))
 
 
-def format_tsv(columns: Mapping[str, Iterable]) -> str:
-    """A table under a header line."""
-    rows = (map(_tsv_cell, row) for row in (list(columns), *zip(*columns.values(), strict=True)))
-    return "".join("\t".join(cells) + "\n" for cells in rows)
+def format_tsv(columns: Mapping[str, Iterable], digits: int = 7) -> str:
+    """A table under a header line, with this many significant digits."""
+    rows = (list(columns), *zip(*columns.values(), strict=True))
+    return "".join("\t".join(_tsv_cell(value, digits) for value in row) + "\n" for row in rows)
 
 
-def _tsv_cell(value: object) -> str:
+def _tsv_cell(value: object, digits: int) -> str:
     """Text can neither break out of its cell nor be run as a spreadsheet's formula."""
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        return str(value) if isinstance(value, numbers.Integral) else f"{value:.7g}"
+        return str(value) if isinstance(value, numbers.Integral) else f"{value:.{digits}g}"
     text = "n/a" if value is None else " ".join(str(value).split())
     return f"'{text}" if text.startswith(("=", "+", "-", "@", '"')) else text

@@ -9,6 +9,7 @@ from scipy import ndimage
 from jmr.errors import InputError, warn
 from jmr.scan.foreground import foreground, largest_part
 from jmr.scan.voxels import usable_voxels
+from jmr.settings.base import option_name
 from jmr.settings.perfusion import BolusSettings, Signal
 
 _BRAIN_HOUNSFIELD = (0, 100)
@@ -84,7 +85,7 @@ def prepare_tracer(
     for name in ("dummy_frames", "arrival", "start"):
         if (getattr(settings, name) or 0) > len(mean) - 2:
             raise InputError(
-                f"'{name.replace('_', '-')}' leaves fewer than 2 of the {len(mean)} frames."
+                f"'{option_name(name)}' leaves fewer than 2 of the {len(mean)} frames."
             )
     dummies, arrival = _timing(mean, signal, settings)
     baseline = 0 if arrival is None else settings.baseline or arrival - dummies

@@ -31,7 +31,6 @@ def with_gated(outcome: Outcome, fit: pulse.GatedFit, grid: io.Grid, skipped_s: 
     times_s, phase = times_s + skipped_s, fit.heartbeat.phase_rad.ravel()[first]
     maps = {"amplitude": fit.amplitude, "delay": fit.delay_ms, "segments": fit.labels}
     maps = outcome.maps | maps | {"cine": fit.cine}
-    rows = "".join(f"{t:.4f}\t{angle:.4f}\n" for t, angle in zip(times_s, phase, strict=True))
     summary = {
         "beats_per_minute": fit.beats_per_minute,
         "heart_rate_bpm": fit.beats_per_minute,
@@ -45,7 +44,7 @@ def with_gated(outcome: Outcome, fit: pulse.GatedFit, grid: io.Grid, skipped_s: 
         defined={name: maps[name] != 0 for name in ("speed", "amplitude", "delay")},
         files={
             "segments.tsv": _segments_tsv(fit.segments),
-            "heartbeat.tsv": "time_s\tphase_rad\n" + rows,
+            "heartbeat.tsv": format_tsv({"time_s": times_s, "phase_rad": phase}, digits=9),
         },
         summary=outcome.summary | summary,
         sections=[
