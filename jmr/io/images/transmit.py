@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import ndimage
 
 from jmr.errors import InputError, warn
+from jmr.gaps import filled_from_nearest
 from jmr.io.images.grid import Grid
 from jmr.io.images.volumes import read_map
 
@@ -28,6 +28,5 @@ def read_b1(
         )
     if gaps := np.count_nonzero(mask & ~good):
         warn(f"{gaps} voxels of {path} hold no plausible B1, and took that of the nearest voxel.")
-        nearest = ndimage.distance_transform_edt(~good, return_distances=False, return_indices=True)
-        b1 = b1[tuple(np.asarray(nearest))]
+        b1 = filled_from_nearest(b1, good)
     return b1

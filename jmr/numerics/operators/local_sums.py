@@ -9,13 +9,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jmr.numerics.compute.batching import bucket, map_threads, pad_to
 from jmr.numerics.compute.precision import single
+from jmr.numerics.operators.separable import along_axes, gaussian_matrix
 
 _REACH = 3.0  # deviations; beyond it, a voxel has no say at all
 
 
 @dataclass(frozen=True)
 class Window:
-    """One matrix for each axis. A product with it is faster than a filter, on every device."""
+    """One matrix for each axis."""
 
     matrices: tuple[Array, ...]
     voxel_at: Int[Array, "x y z"]
@@ -33,12 +34,8 @@ class Window:
         places = np.flatnonzero(box).astype(np.int32)
         voxel_at = np.full(box.shape, len(places), np.int32)
         voxel_at[box] = np.arange(len(places))
-        matrices = []
-        for length, width in zip(box.shape, width_voxels, strict=True):
-            distance = np.abs(np.subtract.outer(np.arange(length), np.arange(length))) / width
-            matrices.append(
-                single(np.exp(-(np.minimum(distance, _REACH) ** 2) / 2) * (distance <= _REACH))
-            )
+        axes = zip(box.shape, width_voxels, strict=True)
+        matrices = [single(gaussian_matrix(length, width, reach=_REACH)) for length, width in axes]
         rows = bucket(len(places) + 1, 1024)
         return Window(tuple(matrices), jnp.asarray(voxel_at), jnp.asarray(pad_to(places, rows)))
 
@@ -49,16 +46,12 @@ class Window:
     def sums(self, fields: Float[np.ndarray, "field voxel"]) -> Float[np.ndarray, "field voxel"]:
         def summed(field: np.ndarray) -> np.ndarray:
             padded = pad_to(field.astype(np.float32, copy=False), len(self.place_of))
-            return np.asarray(_sum(self.matrices, self.voxel_at, self.place_of, padded))[
-                : len(field)
-            ]
+            sums = _sum(self.matrices, self.voxel_at, self.place_of, padded)
+            return np.asarray(sums)[: len(field)]
 
         return np.stack(list(map_threads(summed, list(fields))))
 
 
 @jax.jit
 def _sum(matrices: tuple[Array, ...], voxel_at: Array, place_of: Array, field: Array) -> Array:
-    volume = field[voxel_at]
-    for matrix in matrices:  # each product moves its axis to the end
-        volume = jnp.tensordot(volume, matrix, (0, 0), precision="highest")
-    return volume.ravel()[place_of]
+    return along_axes(field[voxel_at], matrices).ravel()[place_of]

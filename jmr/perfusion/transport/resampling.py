@@ -2,7 +2,8 @@
 
 import numpy as np
 from jaxtyping import Float
-from scipy import ndimage
+
+from jmr.gaps import filled_from_nearest
 
 _LOBES = 3
 
@@ -21,12 +22,6 @@ def lanczos_matrix(
     return matrix / matrix.sum(axis=1, keepdims=True)
 
 
-def carried_beyond(volumes: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """Volumes (…, x, y, z) in which each voxel outside the mask has the nearest value inside."""
-    nearest = ndimage.distance_transform_edt(~mask, return_distances=False, return_indices=True)
-    return volumes[..., *np.asarray(nearest)]
-
-
 def upsampled(
     frames: np.ndarray, mask: np.ndarray, axis: int, factor: int
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -35,7 +30,7 @@ def upsampled(
         return frames, mask
     positions = np.arange(factor * (mask.shape[axis] - 1) + 1) / factor
     # Beyond the mask, the nearest value inside keeps the edge from ringing.
-    frames = carried_beyond(frames, mask)
+    frames = filled_from_nearest(frames, mask)
     matrix = lanczos_matrix(positions, mask.shape[axis]).astype(np.float32)
     frames = np.moveaxis(np.tensordot(matrix, frames, (1, axis + 1)), 0, axis + 1)
     below, above = (

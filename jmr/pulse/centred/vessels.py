@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage
 
+from jmr.gaps import filled_from_nearest
 from jmr.pulse.fluctuation import exceeds_noise
 from jmr.pulse.neighbourhoods import (
     NEIGHBOURS,
@@ -70,10 +71,7 @@ def find_vessels(
         inside = _grown(inside, stands_out, contrast, trend)
     inside = without_specks(inside, _SMALLEST_VESSEL)
     if np.isfinite(unevenness).any():  # deep in a wide region, the nearest estimate stands in
-        nearest = ndimage.distance_transform_edt(
-            np.isinf(unevenness), return_distances=False, return_indices=True
-        )
-        tissue = tissue[tuple(np.asarray(nearest))]
+        tissue = filled_from_nearest(tissue, ~np.isinf(unevenness))
     return Vessels(inside, tissue)
 
 

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
 
+from jmr.gaps import filled_from_nearest
 from jmr.numerics.compute.block_sizes import HOST_VECTORS
 from jmr.perfusion.sampling import ArterialInput, time_stretch
-from jmr.perfusion.transport.resampling import carried_beyond
 from jmr.perfusion.transport.series import Series
 
 _SUBSAMPLES = 8
@@ -104,4 +104,4 @@ def _smooth_rungs(rungs: np.ndarray, interior: np.ndarray) -> np.ndarray:
     """The local median of the voxels' own clearances, carried on beyond the interior."""
     volume = np.zeros(interior.shape, np.uint8)
     volume[interior] = rungs
-    return ndimage.median_filter(carried_beyond(volume, interior), 3)
+    return ndimage.median_filter(filled_from_nearest(volume, interior), 3)

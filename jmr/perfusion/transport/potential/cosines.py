@@ -2,23 +2,17 @@
 
 from collections.abc import Sequence
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from scipy import fft
 
+from jmr.numerics.operators.separable import along_axes
+
 
 def cosine_synthesis(coefficients: Float[Array, "*field x y z"]) -> Float[Array, "*field x y z"]:
     """The orthonormal inverse DCT-II over the last three axes, as three matrix products."""
-    for _ in range(3):
-        length = coefficients.shape[-3]
-        index = np.arange(length)
-        basis = np.sqrt(2 / length) * np.cos(np.pi * np.outer(index, index + 0.5) / length)
-        basis[0] /= np.sqrt(2)
-        coefficients = jnp.tensordot(
-            coefficients, basis.astype(coefficients.dtype), (-3, 0), precision="highest"
-        )
-    return coefficients
+    bases = [fft.idct(np.eye(length), axis=0, norm="ortho") for length in coefficients.shape[-3:]]
+    return along_axes(coefficients, [np.asarray(basis, coefficients.dtype) for basis in bases])
 
 
 def cosine_analysis(field: Float[np.ndarray, "x y z"]) -> Float[np.ndarray, "x y z"]:
