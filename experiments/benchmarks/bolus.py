@@ -48,11 +48,12 @@ def _heads(bench: Bench, residue: Literal["exponential", "box"]) -> Iterator[Mea
         perfusion.head_phantom(shape=shape, motion_mm=moved_mm, residue=residue, seed=seed)
         for seed, moved_mm in enumerate(np.linspace(0, 2, 1 if bench.quick else 10), _FIRST_SEED)
     ]
-    ours, svd = (
-        {name: np.array([row[name] for row in rows]) for name in rows[0]}
-        for flags in ((), _PLAIN_SVD)
-        for rows in [[_scores(bench, head, *flags) for head in heads]]
-    )
+
+    def scores_with(*flags: str) -> dict[str, np.ndarray]:
+        rows = [_scores(bench, head, *flags) for head in heads]
+        return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+    ours, svd = scores_with(), scores_with(*_PLAIN_SVD)
     what = f"bolus, {residue} residues"
     on_time = int(np.sum(np.abs(ours["peak_s"]) <= heads[0].frame_time_s))
     yield Measurement(f"{what}: inputs that peak within a frame", on_time, "of 10", at_least=9)

@@ -57,10 +57,9 @@ def measured_run(bench: Bench) -> Iterator[Measurement]:
     for side, heard in enumerate(_hemispheres(image.grid.shape), start=1):
         found = pulse.find_heartbeat(image.data, acquisition, mask=heard)
         assert found is not None
-        count, control = (
-            int(np.sum(_explained(image.data, np.roll(found.phase_rad, by, 1), 2.0)[~heard] > 0.15))
-            for by in (0, 40)
-        )
+        shifted_rad = np.roll(found.phase_rad, 40, 1)
+        count = int(np.sum(_explained(image.data, found.phase_rad, 2.0)[~heard] > 0.15))
+        control = int(np.sum(_explained(image.data, shifted_rad, 2.0)[~heard] > 0.15))
         detail = f"{found.rate_bpm:.1f} a minute; {control} with the phase shifted by 40 frames"
         yield Measurement(
             f"voxels that follow hemisphere {side}", count, "", at_least=5000, detail=detail

@@ -125,10 +125,9 @@ def measured_slice(bench: Bench) -> Iterator[Measurement]:
     theirs = [
         _fit(_denoised(bench, own), train, mask, "regnnls", 0, (1.0, 1.0, 1.0)) for own in copies
     ]
-    ours_points, theirs_points = (
-        100 * root_mean_square((first.myelin_fraction - second.myelin_fraction)[mask])
-        for first, second in (ours, theirs)
-    )
+    ours_points = 100 * root_mean_square((ours[0].myelin_fraction - ours[1].myelin_fraction)[mask])
+    theirs_change = theirs[0].myelin_fraction - theirs[1].myelin_fraction
+    theirs_points = 100 * root_mean_square(theirs_change[mask])
     yield Measurement(
         "voxels' difference between two noisier copies",
         ours_points,

@@ -41,9 +41,8 @@ def read_dwi(bench: Bench, name: str, stem: str) -> Dwi:
 def smoothed(scan: Dwi, widths_voxels: tuple[float, float, float]) -> Dwi:
     """By a Gaussian within the mask."""
     inside = scan.mask[..., None].astype(np.float32)
-    sums, weights = (
-        ndimage.gaussian_filter(v, (*widths_voxels, 0)) for v in (scan.series * inside, inside)
-    )
+    sums = ndimage.gaussian_filter(scan.series * inside, (*widths_voxels, 0))
+    weights = ndimage.gaussian_filter(inside, (*widths_voxels, 0))
     return replace(scan, series=sums / np.maximum(weights, 1e-6))
 
 

@@ -28,10 +28,8 @@ def time_to_accuracy(bench: Bench) -> Iterator[Measurement]:
         for method in ("piano", "potential"):
             timed(exact, method=method, max_iterations=10)  # to compile
         limit = {"max_iterations": 3} if bench.quick else {}
-        (piano_s, piano_error), (own_s, own_error) = (
-            timed(upwind, method="piano", **limit),
-            timed(exact, **limit),
-        )
+        piano_s, piano_error = timed(upwind, method="piano", **limit)
+        own_s, own_error = timed(exact, **limit)
         detail = (
             f"error {piano_error:.3f} after {piano_s:.0f} s; {own_error:.3f} after {own_s:.1f} s"
         )
@@ -63,10 +61,9 @@ def gradient_cost(bench: Bench) -> Iterator[Measurement]:
             (perfusion.transport_tracer(grid, fields[0], fields[1], series, 12) - series) ** 2
         ).sum()
 
-    forward_s, both_s = (
-        bench.seconds(lambda f=function: f((velocity, diffusivity), grid, series), 6)
-        for function in (jax.jit(misfit), jax.jit(jax.value_and_grad(misfit)))
-    )
+    forward, both = jax.jit(misfit), jax.jit(jax.value_and_grad(misfit))
+    forward_s = bench.seconds(lambda: forward((velocity, diffusivity), grid, series), 6)
+    both_s = bench.seconds(lambda: both((velocity, diffusivity), grid, series), 6)
     both_ns, forward_ns = 1e9 * np.array([both_s, forward_s]) / series[1:].size
     detail = f"{both_ns:.0f} against {forward_ns:.0f} ns per voxel and frame"
     yield Measurement(
@@ -84,9 +81,9 @@ def clinical_series(bench: Bench) -> Iterator[Measurement]:
     io.write_image(scan, phantom.series, io.Grid(shape, phantom.affine), frame_time_s=1.0)
     (released := bench.scratch / "released.toml").write_text("format = 1\n")
     words = ("perfusion", scan, "--signal", "dsc", *("--max-iterations", 3) * bench.quick)
-    default, before, bolus = (
-        bench.jmr(*words, *flags) for flags in ((), ("--config", released), ("--method", "bolus"))
-    )
+    default = bench.jmr(*words)
+    before = bench.jmr(*words, "--config", released)
+    bolus = bench.jmr(*words, "--method", "bolus")
     what = f"jmr perfusion, {'×'.join(map(str, shape))} × 50 frames"
     for name, ours, other, limit in (
         ("time over the first release's", default, before, 0.5),

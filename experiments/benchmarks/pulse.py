@@ -17,11 +17,9 @@ from jmr.pulse.mrai.inversion import mrai_problem
 def step(bench: Bench) -> Iterator[Measurement]:
     """From the same point, well into the descent, with the same tolerance for the linear solves."""
     phantom = pulse.pipe_phantom()
-    series, acquisition, everywhere = (
-        phantom.series,
-        phantom.acquisition,
-        np.ones((40, 30, 30), bool),
-    )
+    series = phantom.series
+    acquisition = phantom.acquisition
+    everywhere = np.ones((40, 30, 30), bool)
     settings = pulse.PulseSettings(method="mrai", inner_product="diagonal")
     problem, start = mrai_problem(series, acquisition, settings, everywhere, everywhere)
     point = regularised_descent(problem, start, max_iterations=2 if bench.quick else 50).value

@@ -51,10 +51,8 @@ def compare(*, seed: int, max_iterations: int, rows: int = 8) -> Findings:
     }
     table = []
     for number, (options, paper_steps, paper_error) in list(_TABLE_6_1.items())[:rows]:
-        fit, chosen = (
-            _fit(phantom, options, max_iterations),
-            dict(zip(_OPTIONS, options, strict=True)),
-        )
+        fit = _fit(phantom, options, max_iterations)
+        chosen = dict(zip(_OPTIONS, options, strict=True))
         error = _error(fit, exact)
         table.append(
             {"figure": f"6.{number}"}

@@ -55,10 +55,8 @@ def cohort(*, seed: int, isles: Path, frame_time_s: float, settings: dict[str, A
             voxel_size_mm=grid.voxel_size_mm,
             seed=seed,
         )
-        midline, speed = (
-            perfusion.find_midline(tracer.anatomy, grid.affine),
-            np.linalg.norm(fit.velocity_mm_s, axis=-1),
-        )
+        midline = perfusion.find_midline(tracer.anatomy, grid.affine)
+        speed = np.linalg.norm(fit.velocity_mm_s, axis=-1)
         for name, values in {
             "speed": speed,
             "diffusivity": fit.diffusivity_mm2_s,

@@ -71,10 +71,8 @@ def robustness(
     """Both methods, on data from the `upwind` scheme of the paper or from a `spectral` one."""
     truth = _SCHEMES[scheme](process, tuple(shape), frames, seed)
     size = _sizes(truth)[process]
-    unit, limits = (
-        {"advection": "speed (mm/s)", "diffusion": "D (mm²/s)"}[process],
-        (0, float(size.max())),
-    )
+    unit = {"advection": "speed (mm/s)", "diffusion": "D (mm²/s)"}[process]
+    limits = (0, float(size.max()))
     rows, figures, curves = [], {}, {}
     for method in ("piano", "potential"):
         layers, errors = [plot.Layer(size, f"true {unit}", limits)], []

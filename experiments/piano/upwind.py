@@ -33,9 +33,8 @@ def as_in_the_paper(
 ) -> perfusion.TracerPhantom:
     """A texture under V = ∇Γ₁ × ∇Γ₂ of up to a voxel per frame, or under an uneven diffusivity."""
     random = np.random.default_rng(seed)
-    first, second = (
-        np.moveaxis(np.gradient(random_field(random, shape, 4.0)), 0, -1) for _ in range(2)
-    )
+    first = np.moveaxis(np.gradient(random_field(random, shape, 4.0)), 0, -1)
+    second = np.moveaxis(np.gradient(random_field(random, shape, 4.0)), 0, -1)
     velocity = np.cross(first, second)
     velocity *= (process == "advection") / np.linalg.norm(velocity, axis=-1).max()
     diffusivity = (process == "diffusion") * 0.1 * np.exp(0.4 * random_field(random, shape, 4.0))

@@ -98,23 +98,17 @@ def sparsity(
     *, seed: int, sequence: str, cases: list[tuple[str, int, float]], steps: int, stride: int = 1
 ) -> Findings:
     """Each case is a method, a number of voxels and an SNR."""
-    values, rows, curves = (
-        np.geomspace(*_SPARSITY_RANGE, steps),
-        [],
-        {"relative error": {}, "components": {}},
-    )
+    values = np.geomspace(*_SPARSITY_RANGE, steps)
+    rows = []
+    curves = {"relative error": {}, "components": {}}
     for method, voxels, snr in cases:
-        scan, name = (
-            _simulate(sequence, np.full(voxels, 0.5), snr, seed, stride),
-            f"{method}, {voxels} voxels, SNR {snr:g}",
-        )
+        scan = _simulate(sequence, np.full(voxels, 0.5), snr, seed, stride)
+        name = f"{method}, {voxels} voxels, SNR {snr:g}"
         fits = [scan.decompose(method=method, sparsity=float(value)) for value in values]
         errors = [_misfit(scan, fit) for fit in fits]
         counts = np.array([len(fit.used_atoms) for fit in fits])
-        curves["relative error"][name], curves["components"][name] = (
-            (values, errors),
-            (values, counts),
-        )
+        curves["relative error"][name] = (values, errors)
+        curves["components"][name] = (values, counts)
         right, chosen = values[counts == 2], scan.decompose(method=method)
         rows.append(
             {
@@ -146,10 +140,8 @@ def _loss_of_the_second_component(scan: Simulation, method: str) -> dict[str, fl
         middle = float(np.sqrt(low * high))
         several = len(scan.decompose(method=method, sparsity=middle).used_atoms) > 1
         low, high = (middle, high) if several else (low, middle)
-    weak, after = (
-        _misfit(scan, scan.decompose(method=method, sparsity=value))
-        for value in (_SPARSITY_RANGE[0], high)
-    )
+    weak = _misfit(scan, scan.decompose(method=method, sparsity=_SPARSITY_RANGE[0]))
+    after = _misfit(scan, scan.decompose(method=method, sparsity=high))
     return {
         "λ that leaves one": high,
         "misfit with one component over that with many": after / weak,

@@ -32,11 +32,9 @@ def reference() -> str:
 
 
 def _table(options: type, left_out: tuple[str, ...]) -> str:
-    hints, texts, rows = (
-        typing.get_type_hints(options, include_extras=True),
-        _field_docs(options),
-        [],
-    )
+    hints = typing.get_type_hints(options, include_extras=True)
+    texts = _field_docs(options)
+    rows = []
     for field in fields(options):
         if field.name not in left_out:
             values = "" if field.default is False else describe(hints[field.name])

@@ -49,10 +49,8 @@ def run_cohort(
     prefixes = collections.Counter((scan.folder, scan.prefix) for scan in scans)
 
     def job_for(scan: Scan, own: RunOptions, pilot_of: str | None = None) -> Job:
-        settings, unique = (
-            format_settings(command, list(scan.files), own),
-            prefixes[scan.folder, scan.prefix] == 1,
-        )
+        settings = format_settings(command, list(scan.files), own)
+        unique = prefixes[scan.folder, scan.prefix] == 1
         return Job(command.name, scan, settings, tree, options.force, unique, pilot_of)
 
     def run(jobs: list[Job]) -> Any:

@@ -117,10 +117,8 @@ def lesion_contrast(
 
     `lower_in_lesion` says which way the map is expected to move, so an AUC may be below a half.
     """
-    own, other = (
-        values[region].astype(float)
-        for region in (lesion & mask, contralateral(lesion, mask, midline, affine))
-    )
+    own = values[lesion & mask].astype(float)
+    other = values[contralateral(lesion, mask, midline, affine)].astype(float)
     pooled = (len(own) * own.var() + len(other) * other.var()) / (len(own) + len(other) - 2)
     error = np.sqrt(pooled * (1 / len(own) + 1 / len(other)))
 

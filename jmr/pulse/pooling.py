@@ -14,9 +14,9 @@ def _box_sum(values: Float[Array, "field x y z"]) -> Float[Array, "field x y z"]
     for axis in (1, 2, 3):
         widths = [(int(index == axis),) * 2 for index in range(4)]
         padded, length = jax.lax.optimization_barrier(jnp.pad(values, widths)), values.shape[axis]
-        low, middle, high = (
-            jax.lax.slice_in_dim(padded, start, start + length, axis=axis) for start in range(3)
-        )
+        low = jax.lax.slice_in_dim(padded, 0, length, axis=axis)
+        middle = jax.lax.slice_in_dim(padded, 1, length + 1, axis=axis)
+        high = jax.lax.slice_in_dim(padded, 2, length + 2, axis=axis)
         values = (low + high) + middle
     return values
 

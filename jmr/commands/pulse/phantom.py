@@ -9,10 +9,8 @@ from jmr.commands.simulated import SimulatedScan, grid_of, relative_error, sidec
 def pulse_scan(seed: int) -> SimulatedScan:
     phantom = pulse.pipe_phantom(seed=seed)
     acquisition, truth = phantom.acquisition, phantom.velocity_mm_s
-    frame_time_s, times_s = (
-        float(np.asarray(acquisition.frame_time_s)),
-        np.asarray(acquisition.slice_times_s),
-    )
+    frame_time_s = float(np.asarray(acquisition.frame_time_s))
+    times_s = np.asarray(acquisition.slice_times_s)
     return SimulatedScan(
         description="Nine pipes that carry sine waves at up to 1 mm/s: 5 frames, 1 % noise.",
         file_name="bold.nii.gz",

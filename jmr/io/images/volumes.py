@@ -275,10 +275,8 @@ def write_image(
     if data.shape[:3] != grid.shape:
         raise ValueError(f"Data of shape {data.shape} does not lie on a grid of {grid.shape}.")
     if grid.stored is not None:
-        data, grid = (
-            data_on_grid(Image(Path(path), data, replace(grid, placed=True)), grid.stored),
-            grid.stored,
-        )
+        data = data_on_grid(Image(Path(path), data, replace(grid, placed=True)), grid.stored)
+        grid = grid.stored
     kind = nib.Nifti1Image if max(data.shape) < 2**15 else nib.Nifti2Image
     nifti = kind(np.asarray(data, np.complex64 if np.iscomplexobj(data) else np.float32), None)
     header: Any = nifti.header

@@ -55,9 +55,8 @@ def read_dictionary(path: str | Path) -> dict[str, Any]:
     if not all(array.size and np.isfinite(array).all() for array in arrays.values()):
         raise InputError(f"The dictionary {path} holds an empty array or NaN. Simulate it again.")
 
-    t1_ms, t2_ms, b1 = (
-        np.real(np.ravel(arrays.get(name, 1))).astype(float) for name in ("t1_ms", "t2_ms", "b1")
-    )
+    columns = [np.ravel(arrays.get(name, 1)) for name in ("t1_ms", "t2_ms", "b1")]
+    t1_ms, t2_ms, b1 = (np.real(column).astype(float) for column in columns)
     atoms, basis = arrays["atoms"] * 1.0, arrays.get("basis")
     if atoms.ndim == 2:
         atoms = (atoms if len(atoms) == len(t1_ms) else atoms.T)[None]

@@ -130,10 +130,8 @@ def _flatness(scan: Scan, found: SingleFibres) -> float:
     numbers = np.pad(np.cumsum(scan.mask).reshape(scan.mask.shape) * scan.mask, 1) - 1
     steps = np.vstack([np.eye(3, dtype=int), -np.eye(3, dtype=int)])
     beside = numbers[*(places[:, None] + steps).T].T
-    own, others = (
-        order_two_tensors(scan.signals[voxels.ravel()], scan.directions, scan.shell)
-        for voxels in (found.voxels, beside)
-    )
+    own = order_two_tensors(scan.signals[found.voxels], scan.directions, scan.shell)
+    others = order_two_tensors(scan.signals[beside.ravel()], scan.directions, scan.shell)
     around = (others.reshape(-1, len(steps), 3, 3) * (beside >= 0)[..., None, None]).sum(axis=1)
     frames = np.linalg.eigh(own)[1]
     along, middle, across = np.einsum("via,vij,vja->a", frames, around, frames)

@@ -57,10 +57,10 @@ def pool_plane(
     padded = [jnp.pad(a, 2 * [(_REACH_VOXELS,) * 2] + [(0, 0)] * (a.ndim - 2)) for a in own]
 
     def add(sums: tuple[Array, Array], shift: Array) -> tuple[tuple[Array, Array], None]:
-        other, its_leading, its_variance, is_inside = (
-            jax.lax.dynamic_slice(wide, (*shift, jnp.int32(0))[: wide.ndim], like.shape)
-            for wide, like in zip(padded, own, strict=True)
-        )
+        def moved(wide: Array, like: Array) -> Array:
+            return jax.lax.dynamic_slice(wide, (*shift, jnp.int32(0))[: wide.ndim], like.shape)
+
+        other, its_leading, its_variance, is_inside = map(moved, padded, own)
         distance2 = ((leading - its_leading) ** 2).sum(axis=-1) / (
             2 * jnp.minimum(variance, its_variance) + 1e-30
         )

@@ -33,7 +33,6 @@ def upsampled(
     frames = filled_from_nearest(frames, mask)
     matrix = lanczos_matrix(positions, mask.shape[axis]).astype(np.float32)
     frames = np.moveaxis(np.tensordot(matrix, frames, (1, axis + 1)), 0, axis + 1)
-    below, above = (
-        np.take(mask, side(positions).astype(int), axis) for side in (np.floor, np.ceil)
-    )
+    below = np.take(mask, np.floor(positions).astype(int), axis)
+    above = np.take(mask, np.ceil(positions).astype(int), axis)
     return frames * (below & above), below & above

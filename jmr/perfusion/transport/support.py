@@ -23,10 +23,9 @@ def local_gain(
     """The same around each voxel, from 0 to 1."""
     if found.held_out_errors is None:
         return None
-    with_transport, without = (
-        ndimage.gaussian_filter(errors, _widths(series, smoothness) / 2, mode="constant")
-        for errors in found.held_out_errors
-    )
+    widths = _widths(series, smoothness) / 2
+    with_transport = ndimage.gaussian_filter(found.held_out_errors[0], widths, mode="constant")
+    without = ndimage.gaussian_filter(found.held_out_errors[1], widths, mode="constant")
     return np.clip((without - with_transport) / (without + 1e-30), 0, 1)
 
 
@@ -49,10 +48,8 @@ def _seen_share(series: Series, found: Estimate, smoothness: float) -> np.ndarra
     """
     axes, inside = series.grid.axes, series.interior
     pairs = [(i, j) for i in range(len(axes)) for j in range(i + 1)]
-    tensor, previous = (
-        np.zeros((len(pairs), *inside.shape), np.float32),
-        series.slopes(series.frames[0]),
-    )
+    tensor = np.zeros((len(pairs), *inside.shape), np.float32)
+    previous = series.slopes(series.frames[0])
     for frame in series.frames[1:]:
         slopes = series.slopes(frame) * inside
         # Products of successive frames leave out the noise.

@@ -35,10 +35,8 @@ class GatedSeries:
         return 2 * math.pi * self.heartbeat.rate_bpm / 60
 
     def signal(self, inside: Bool[np.ndarray, "x y z"], distance_mm: np.ndarray) -> SegmentSignal:
-        slices, harmonics = (
-            np.nonzero(inside)[self.acquisition.slice_axis],
-            self.pulsation.harmonics[inside],
-        )
+        slices = np.nonzero(inside)[self.acquisition.slice_axis]
+        harmonics = self.pulsation.harmonics[inside]
         residuals = self.model.residuals(self.series[inside], slices)
         return SegmentSignal(
             voxel_mm=float(np.max(self.acquisition.voxel_size_mm)),

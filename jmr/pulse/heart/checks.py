@@ -41,10 +41,8 @@ def alias_check(found: Heartbeat) -> Check:
 
 def agreement_check(recording: PulseRecording, found: Heartbeat) -> Check:
     """The recording against the heartbeat that was `found` in the images, also at other times."""
-    beats_s, some = (
-        beat_times_s(recording),
-        slice(0, None, len(found.times_s) // _COMPARED_SLICES + 1),
-    )
+    beats_s = beat_times_s(recording)
+    some = slice(0, None, len(found.times_s) // _COMPARED_SLICES + 1)
 
     def locking_at(shift_s: float) -> float:
         phase = 2 * np.pi * beat_count(beats_s + shift_s, found.times_s[some])

@@ -27,10 +27,8 @@ class Clock:
 
     @staticmethod
     def of(acquisition: EpiAcquisition, frames: int) -> "Clock":
-        frame_time_s, starts_s = (
-            float(np.asarray(acquisition.frame_time_s)),
-            acquisition.frame_starts_s,
-        )
+        frame_time_s = float(np.asarray(acquisition.frame_time_s))
+        starts_s = acquisition.frame_starts_s
         starts_s = (
             frame_time_s * np.arange(frames) if starts_s is None else np.asarray(starts_s, float)
         )

@@ -46,10 +46,8 @@ def gating_errors(heartbeat: Heartbeat, clock: Clock) -> Float[np.ndarray, "slic
     if heartbeat.held_out_rad is None:
         return np.zeros((len(heartbeat.times_s), 0))
     wave = np.exp(1j * heartbeat.phase_rad)
-    noise, advance = (
-        np.mean(np.abs(change) ** 2)
-        for change in (np.exp(1j * heartbeat.held_out_rad) - wave, np.diff(wave))
-    )
+    noise = np.mean(np.abs(np.exp(1j * heartbeat.held_out_rad) - wave) ** 2)
+    advance = np.mean(np.abs(np.diff(wave)) ** 2)
     beats_per_frame = heartbeat.rate_bpm / 60 * clock.frame_time_s
     cycles = np.maximum(np.rint([beats_per_frame, 2 * beats_per_frame]), 1)
     angles = 2 * np.pi * np.outer(clock.slice_times_s / clock.frame_time_s, cycles)

@@ -116,10 +116,8 @@ def decompose(
         course = (unsettled or courses)[0]
     if settings.search_around:
         places = np.arange(problem.atom_count) if parameters is None else np.asarray(parameters)
-        places, rounds = (
-            places.reshape(problem.atom_count, -1).astype(float),
-            settings.search_around,
-        )
+        places = places.reshape(problem.atom_count, -1).astype(float)
+        rounds = settings.search_around
         weights = _voxel_wise(
             problem, lambda p, w: pursuit.search_around(p, w, places, rounds), progress, weights
         )

@@ -89,9 +89,8 @@ def fit_mrf(
         pools = np.searchsorted(_POOL_BORDERS_T2_MS, dictionary.t2_ms)
         components, component_ms = list_components(fit.sparse_weights, times_ms, pools)
         misfit = fit.residual_norm
-    energy, inside = (
-        np.linalg.norm(a, axis=1).astype(float) ** 2 + 1e-300 for a in (signals, real)
-    )
+    energy = np.linalg.norm(signals, axis=1).astype(float) ** 2 + 1e-300
+    inside = np.linalg.norm(real, axis=1).astype(float) ** 2 + 1e-300
     residual = np.sqrt(np.maximum(energy - inside + misfit**2, 0) / energy)
     checks = [_residual_check(misfit / np.sqrt(inside), residual)]
     if voxel_b1 is not None:

@@ -82,10 +82,9 @@ class Prior:
         wavenumber2 = squared_wavenumbers(padded, spacing)
         # The fields are constant along an axis that is too short to tell.
         allowed = np.all(np.indices(padded)[thin] == 0, axis=0)
-        spectrum, clearance_spectrum = (
-            allowed * (1 + smoothness**2 * wavenumber2) ** -power
-            for power in (_SPECTRUM_POWER, _CLEARANCE_POWER)
-        )
+        roughness = 1 + smoothness**2 * wavenumber2
+        spectrum = allowed * roughness**-_SPECTRUM_POWER
+        clearance_spectrum = allowed * roughness**-_CLEARANCE_POWER
         wavenumber2 = np.maximum(wavenumber2, wavenumber2[wavenumber2 > 0].min())
         share = interior.sum() / interior.size * np.prod(np.divide(interior.shape, padded)[~thin])
         return Prior(

@@ -32,10 +32,8 @@ def fraction_deviation(
     """
     random = np.random.default_rng(seed)
     sample = np.repeat(random.permutation(len(estimate))[:_SAMPLE], _DRAWS)
-    chance, spread = (
-        random.random(len(sample)),
-        random.standard_normal((len(sample), atoms.shape[1] - 1)),
-    )
+    chance = random.random(len(sample))
+    spread = random.standard_normal((len(sample), atoms.shape[1] - 1))
     drawn = map_blocks(
         lambda *block: _draw(pooled.prior, *block),
         *(pooled.measured[sample], pooled.noise[sample], chance.astype("f4"), spread.astype("f4")),
