@@ -11,17 +11,22 @@ from jmr.numerics import Progress
 from jmr.odf.deconvolution.objective import Deconvolution, Weights, deconvolve, guided
 from jmr.odf.solvers.cone_quadratic import Stopping
 
-_SAMPLED_VOXELS = 3000
-_HELD_OUT_EVERY = 5
+_SAMPLED_VOXELS = 3000  # so that the search costs the same in a scan of any size
+_HELD_OUT_EVERY = 5  # a trial keeps 80 % of the directions, so its best weights suit the whole
+_FIRST_HELD_OUT = 3  # the middle one of each five
+# The guesses only start a walk downhill. A guide does part of the smoothing, so less is left to do.
 _FIRST_GUESS = {"horizontal": 0.3, "isotropic": 0.06}
 _GUIDED_FIRST_GUESS = {"horizontal": 0.02, "isotropic": 0.02}
-_RATIO = 3.0
-_FURTHEST_STEPS = 5
+_RATIO = 3.0  # between neighbours on the grid; coarse, since a parabola refines the best
+_FURTHEST_STEPS = 5  # ends the walk where the error falls for ever, as it may without noise
 # Isotropic smoothing predicts well even where it merges fibres that cross at a small angle.
 _MOST_ISOTROPIC_PER_HORIZONTAL = 2.0
-_TRIAL = Stopping(tolerance=2.5e-3, max_iterations=60)
-_USUAL_TRIALS = 16
+_TRIAL = Stopping(tolerance=2.5e-3, max_iterations=60)  # loose: each starts from the best so far
+_USUAL_TRIALS = 16  # only for the progress bar
+# These three break a grid's symmetry, so that no tie is left to rounding. Any odd values would do.
 _SKEW_AXES = np.linalg.qr(np.eye(3) + np.sqrt([[0, 2, 3], [5, 0, 7], [11, 13, 0]]) / 20)[0]
+_OFF_CENTRE_MM = np.array([0.013, 0.029, 0.041])
+_OFF_MIDDLE = 0.999
 
 Point = tuple[int, ...]
 
@@ -38,7 +43,7 @@ def choose_weights(
     Trial fits see a sample of the voxels, without every fifth `directional` measurement.
     """
     task = task.within(_sample(task.mask, task.affine))
-    held_out = directional & (np.cumsum(directional) % _HELD_OUT_EVERY == 3)
+    held_out = directional & (np.cumsum(directional) % _HELD_OUT_EVERY == _FIRST_HELD_OUT)
     trial = dataclasses.replace(task, data=task.data[:, ~held_out], matrix=task.matrix[~held_out])
     errors: dict[Point, float] = {}
     is_guided = weights_for(**dict.fromkeys(names, 0.0)).guide
@@ -92,10 +97,10 @@ def _sample(mask: Bool[np.ndarray, "x y z"], affine: np.ndarray) -> Bool[np.ndar
         return np.ones(len(position_mm), bool)
     # In skew axes no plane of voxels lies on the border between octants.
     position_mm = (position_mm - position_mm.mean(axis=0)) @ _SKEW_AXES
-    position_mm += np.array([0.013, 0.029, 0.041])
+    position_mm += _OFF_CENTRE_MM
     distance_mm = np.full(len(position_mm), np.inf)
     for signs in itertools.product((False, True), repeat=3):
         if (own := ((position_mm > 0) == signs).all(axis=1)).any():
-            offset_mm = position_mm[own] - 0.999 * position_mm[own].mean(axis=0)
+            offset_mm = position_mm[own] - _OFF_MIDDLE * position_mm[own].mean(axis=0)
             distance_mm[own] = np.linalg.norm(offset_mm, axis=1)
     return distance_mm <= np.partition(distance_mm, _SAMPLED_VOXELS)[_SAMPLED_VOXELS]

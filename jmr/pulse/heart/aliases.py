@@ -13,10 +13,11 @@ from scipy import ndimage
 from jmr.pulse.heart.clock import Clock, Phase
 from jmr.pulse.heart.courses import prominence
 
-_FASTEST_HZ = 3.0
+_FASTEST_HZ = 3.0  # 180 a minute, a little beyond the fastest heart that is accepted
 _CLEAR_EVIDENCE = 2.0
-"""In standard errors."""
-_NOISE_SCORE, _MOST_SAY = 2.5, 6.0
+"""In standard errors: the usual test at 95 %."""
+_NOISE_SCORE = 2.5  # noise gives a larger score in 4 % of the voxels; those below it have no say
+_MOST_SAY = 6.0  # so that a few voxels of a large artery do not decide alone
 
 
 class Alias(NamedTuple):

@@ -7,20 +7,21 @@ from jmr.pulse.heart.heartbeat import Heartbeat
 from jmr.pulse.heart.recording import PulseRecording, beat_count, beat_times_s
 from jmr.scan.checks import Check
 
-_LEAST_LOCKING = 0.6
+_LEAST_LOCKING = 0.6  # as in the search, which takes two rhythms that lock so well for one
+_MOST_UNKNOWN = 0.1  # a missed beat now and then is usual; more points to the sensor
 _LONGEST_LAG_S = 0.8
 """The pulse reaches a finger, and the oximeter reports it, within this time of the brain."""
 _CLEARLY_BETTER = 0.7
 """Of the mismatch that is left: a shift must bring it down to this share to be believed."""
-_SHIFTS_S = np.arange(-60, 60.1, 0.25)
-_COMPARED_SLICES = 6
+_SHIFTS_S = np.arange(-60, 60.1, 0.25)  # the locking ignores a lag, so a coarse step will do
+_COMPARED_SLICES = 6  # each spans the whole run, and every shift is tried on each
 
 
 def recording_check(recorded: Heartbeat) -> Check:
     unknown = 1 - float(recorded.known.mean())
     return Check.of(
         "recording",
-        unknown <= 0.1,
+        unknown <= _MOST_UNKNOWN,
         unknown,
         f"{unknown:.0%} of the slices were left out: the recording shows no regular beat there.",
         "The sensor may have slipped. Choose a stretch with a clear pulse with --frames.",

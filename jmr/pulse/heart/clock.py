@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 from jmr.pulse.acquisition import EpiAcquisition
 
-_SAME_TIME_S = 1e-3
+_SAME_TIME_S = 1e-3  # sidecars round their times, and a slice takes tens of milliseconds
 _PAUSE = 1.2
 """Frames that are further apart than this many frame times have a pause between them."""
 _SLIP_RAD = 2.5

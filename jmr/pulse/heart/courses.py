@@ -12,13 +12,15 @@ from scipy import ndimage
 from jmr.numerics.compute.batching import map_threads, pad_to
 from jmr.numerics.compute.precision import product, single
 
-_VOXELS = 192
-_MOST_COURSES, _FRAMES_PER_COURSE = 10, 12
-_NEIGHBOURHOOD = 5
+_VOXELS = 192  # of a slice: few pulsate, and a fixed number needs one compilation
+_MOST_COURSES, _FRAMES_PER_COURSE = 10, 12  # many courses of few frames would fit any rhythm
+_NEIGHBOURHOOD = 5  # voxels across: wide enough that a vessel does not set their median
+_SCORE_NEIGHBOURHOOD = 7  # wider still, since their mean does include the vessel
 _ITSELF_AND_SURROUNDINGS = np.array([(0, 0), (3, 2), (-2, 3), (-3, -2), (2, -3)])
-_SURROUNDINGS_WEIGHT = 1.3
-_WIDESPREAD = 0.7
-_LEAST_SAY = 0.05
+"""Offsets in a slice: four ways round, and far enough to leave a vessel."""
+_SURROUNDINGS_WEIGHT = 1.3  # above one, so a course that they show almost as well has no say
+_WIDESPREAD = 0.7  # below one, so a wide region that does pulsate keeps some of its score
+_LEAST_SAY = 0.05  # a widespread course is turned down but not off, as it may hold the pulse
 
 
 class Courses(NamedTuple):
@@ -74,7 +76,8 @@ def prominence(
     Slow activity can resemble an aliased heartbeat, but it is widespread.
     """
     size = np.abs(score)
-    return np.maximum(size - _WIDESPREAD * ndimage.uniform_filter(size, 7, axes=(1, 2)), 0)
+    around = ndimage.uniform_filter(size, _SCORE_NEIGHBOURHOOD, axes=(1, 2))
+    return np.maximum(size - _WIDESPREAD * around, 0)
 
 
 def principal_courses(

@@ -12,10 +12,10 @@ from scipy import special
 from jmr.numerics.compute.batching import map_threads
 from jmr.pulse.heart.clock import Clock, Phase
 
-HARMONICS = 3
-_DRIFT_S = 60.0
-_FRAMES_PER_DRIFT_TERM = 15
-_WORST_VARIANCE_INFLATION = 25
+HARMONICS = 3  # a pulse rises faster than it falls, which one sinusoid cannot show
+_DRIFT_S = 60.0  # for each degree of the drift, which thus stays far slower than breathing
+_FRAMES_PER_DRIFT_TERM = 15  # leaves most of the degrees of freedom for measuring the noise
+_WORST_VARIANCE_INFLATION = 25  # five times the error of phases that cover the cycle evenly
 
 
 @dataclass(frozen=True)

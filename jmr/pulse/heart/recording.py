@@ -10,9 +10,17 @@ from jmr.errors import InputError
 from jmr.pulse.heart.clock import Clock
 from jmr.pulse.heart.heartbeat import Heartbeat
 
-_BEAT_S = (0.3, 2.0)
-_LOWEST_SAMPLING_HZ = 10
-_IRREGULAR = 1.55
+_BEAT_S = (0.3, 2.0)  # 200 to 30 a minute
+_LOWEST_SAMPLING_HZ = 10  # three samples in the shortest beat, for the parabola through its peak
+_HEART_BAND_HZ = (0.5, 4)  # spans those rates
+_PULSE_BAND = (0.5, 2.5)  # times the heart rate: its first overtone sharpens the peak
+_CLOSEST_BEATS = 0.55  # of a typical beat; the pulse's second, dicrotic peak comes sooner
+_LEAST_PROMINENCE = 0.25  # of the median peak's; a lower one is a ripple between beats
+_LEAST_LIKENESS, _STRONG_LIKENESS = 0.2, 0.7
+"""Of the autocorrelation: a peak must stand clear of noise, and be near the highest one."""
+_USUAL_BEATS = 15  # their median follows the rate, and ignores a few faulty beats
+_IRREGULAR = 1.55  # a missed beat doubles a length, and an extra one halves it or worse
+_MOST_UNKNOWN = 0.4  # nearer a half, that median would be a faulty beat itself
 
 
 @dataclass(frozen=True)
@@ -49,10 +57,11 @@ def beat_times_s(recording: PulseRecording) -> Float[np.ndarray, " beat"]:
         sections = signal.butter(3, edges_hz, "bandpass", fs=rate_hz, output="sos")
         return signal.sosfiltfilt(sections, values, padtype="even", padlen=int(3 * rate_hz))
 
-    beat_s = _typical_beat_s(band(0.5, 4), rate_hz)
-    wave = band(0.5 / beat_s, 2.5 / beat_s)
-    peaks, found = signal.find_peaks(wave, distance=0.55 * beat_s * rate_hz, prominence=0)
-    peaks = peaks[(found["prominences"] > 0.25 * np.median(found["prominences"])) & known[peaks]]
+    beat_s = _typical_beat_s(band(*_HEART_BAND_HZ), rate_hz)
+    wave = band(*np.divide(_PULSE_BAND, beat_s))
+    peaks, found = signal.find_peaks(wave, distance=_CLOSEST_BEATS * beat_s * rate_hz, prominence=0)
+    is_beat = found["prominences"] > _LEAST_PROMINENCE * np.median(found["prominences"])
+    peaks = peaks[is_beat & known[peaks]]
     before, top, after = wave[peaks - 1], wave[peaks], wave[peaks + 1]
     between = (before - after) / (2 * np.minimum(before - 2 * top + after, -1e-300))
     return recording.start_s + (peaks + between) / rate_hz
@@ -64,14 +73,14 @@ def _typical_beat_s(wave: np.ndarray, rate_hz: float) -> float:
     wave -= wave.mean()
     likeness = signal.correlate(wave, wave, method="fft")[len(wave) - 1 :]
     likeness = likeness[: int(_BEAT_S[1] * rate_hz) + 2] / likeness[0]
-    lags = signal.find_peaks(likeness, height=0.2)[0]
+    lags = signal.find_peaks(likeness, height=_LEAST_LIKENESS)[0]
     lags = lags[lags >= _BEAT_S[0] * rate_hz]
     if not len(lags):
         raise InputError(
             "The pulse recording shows no heartbeat between 30 and 200 a minute. "
             "Check its cardiac column and its SamplingFrequency."
         )
-    return float(lags[likeness[lags] > 0.7 * likeness[lags].max()][0] / rate_hz)
+    return float(lags[likeness[lags] > _STRONG_LIKENESS * likeness[lags].max()][0] / rate_hz)
 
 
 def cardiac_phase(
@@ -82,7 +91,7 @@ def cardiac_phase(
     The rate is zero where the phase is unknown: beyond the beats, and at missed or extra ones.
     """
     lengths_s = np.diff(beats_s)
-    usual_s = ndimage.median_filter(lengths_s, 15, mode="reflect")
+    usual_s = ndimage.median_filter(lengths_s, _USUAL_BEATS, mode="reflect")
     regular = np.abs(np.log(lengths_s / usual_s)) < np.log(_IRREGULAR)
     beat = np.clip(np.searchsorted(beats_s, times_s) - 1, 0, len(lengths_s) - 1)
     rate = 2 * np.pi / lengths_s[beat]
@@ -107,7 +116,7 @@ def recorded_heartbeat(recording: PulseRecording, clock: Clock) -> Heartbeat:
         )
     beats_s = beat_times_s(recording)
     rate = cardiac_phase(beats_s, times_s)[1]
-    if (unknown := np.mean(rate == 0)) > 0.4:
+    if (unknown := np.mean(rate == 0)) > _MOST_UNKNOWN:
         raise InputError(
             f"The pulse recording shows no regular beat during {unknown:.0%} of the scan. "
             "Check it, or choose a stretch where it does with --frames."

@@ -6,8 +6,8 @@ from scipy import ndimage
 
 from jmr.pulse.heart.clock import Phase
 
-_RATES_HZ = np.arange(0.55, 3.1, 0.05)
-_WINDOW_S = 1.5
+_RATES_HZ = np.arange(0.55, 3.1, 0.05)  # 33 to 183 a minute, finer than the window resolves
+_WINDOW_S = 1.5  # a few beats; it resolves 0.1 Hz, and still follows the rate as it changes
 _CHANGE_HZ = 0.1
 """Such a change within a second costs as much as half a second of the rhythm gains."""
 

@@ -19,29 +19,32 @@ from jmr.pulse.heart.harmonics import cardiac_model, drift_basis, fit_pulsation
 from jmr.pulse.heart.heartbeat import Heartbeat
 from jmr.pulse.heart.tracking import follow
 
-FEWEST_FRAMES, FEWEST_SHOTS = 60, 4
-HEART_BPM = (38, 160)
+FEWEST_FRAMES = 60  # gives each slice five time courses
+FEWEST_SHOTS = 4  # only slices that differ in time tell aliases apart, or predict each other
+HEART_BPM = (38, 160)  # a slower rhythm may be breathing
 NOT_FOUND = (
     f"No heartbeat was found in the images. That takes at least {FEWEST_FRAMES} frames, the right "
     f"slice times, of which at least {FEWEST_SHOTS} differ, and a scan that was not resampled in "
     "time. Give a recording with --physio."
 )
 
-_STARTS_HZ = np.arange(0.7, 2.4, 0.15)
-_SEARCH_WIDTHS_S = 12 * [0.7] + 12 * [0.4]
+_STARTS_HZ = np.arange(0.7, 2.4, 0.15)  # closer than the 0.23 Hz that the first smoothing lets by
+_SEARCH_WIDTHS_S = 12 * [0.7] + 12 * [0.4]  # wide against noise, then narrow to follow each beat
 _SETTLING_WIDTHS_S = 12 * [0.4]
-_FINAL_WIDTHS_BEATS = (0.25, 0.4, 0.6, 0.9)
-_MOST_RHYTHMS = 7
-_SLOW_HZ = 0.08
-_MOST_SETTLINGS, _SETTLED = 6, 0.99
+_FINAL_WIDTHS_BEATS = (0.25, 0.4, 0.6, 0.9)  # the slices that are left out choose among them
+_MOST_RHYTHMS = 7  # each costs a fit of every voxel, and is another chance of a false heart
+_SLOW_HZ = 0.08  # the brain's own activity lies mostly below this
+_MOST_SETTLINGS, _SETTLED = 6, 0.99  # that locking is a change of the phase by 0.14 radians
 _SAME_RHYTHM = 0.6
-"""Of phase locking."""
+"""Of phase locking. Two noisy estimates of one rhythm, a radian apart at random, lock so well."""
 _MOST_ALIASES = 5
 """A rhythm that leaves more of them open shows no agreement between slices at all."""
 _PROMISING_AGREEMENT, _LEAST_AGREEMENT = 0.6, 0.7
 """A blend of breathing and slow activity can have a best alias, but a poor one."""
-_FOLDS = 5
-_FOLD_ROUNDS = 8
+_FOLDS = 5  # a held-out phase still has 80 % of the slices
+_FOLD_ROUNDS = 8  # fewer than in the search, since the phase has settled
+_FALSE_ALARM = 0.05  # the chance that any voxel of the mask passes for pulsating
+_SAME_RATE_BPM = 3  # aliases about as near to the given rate keep their order of likelihood
 _FEWEST_WITNESSES = 3
 """Slices that must hold a voxel which follows the phase of the others."""
 
@@ -132,12 +135,14 @@ def _as_heartbeat(scan: _Scan, phase: Phase, near_bpm: float | None) -> Heartbea
     phase, held_out = _cross_fit(clock, courses, phase)
 
     model, score = cardiac_model(held_out, clock), scan.score(held_out)
-    pulsating = np.abs(score) > model.threshold(0.05 / scan.mask.sum())
+    pulsating = np.abs(score) > model.threshold(_FALSE_ALARM / scan.mask.sum())
     if model.in_step or pulsating.any(axis=(1, 2)).sum() < _FEWEST_WITNESSES:
         return None
     aliases = plausible_aliases(score, held_out, clock)
     if near_bpm is not None:
-        aliases = [min(aliases, key=lambda alias: abs(60 * alias.rate_hz - near_bpm) // 3)]
+        aliases = [
+            min(aliases, key=lambda alias: abs(60 * alias.rate_hz - near_bpm) // _SAME_RATE_BPM)
+        ]
     if aliases[0].agreement < _LEAST_AGREEMENT or not all(map(_is_a_hearts, aliases)):
         return None
     if aliases[0].turns:

@@ -17,7 +17,7 @@ from jmr.pulse.heart.clock import Clock, Phase
 from jmr.pulse.heart.courses import Courses
 from jmr.pulse.heart.ridge import along_ridge
 
-_TICK_S = 0.1
+_TICK_S = 0.1  # the offset is smooth over several of these, so it can be interpolated
 _MARGIN_S = 15.0
 """Of silence after the scan, so that smoothing does not wrap around."""
 _RATE_WIDTH_S = 2.0
@@ -26,6 +26,10 @@ _UNEXPLAINED_FLOOR = 0.25
 """Added to each course's unexplained share, so that no single course takes over the phase."""
 _CHANCE_TERMS = 10
 """A course that the rhythm explains no better than so many random terms would counts half."""
+_TAIL_WEIGHT, _TAIL_WIDENING = 0.25, 2.5
+"""Wider and weaker windows decide where no slice nearby shows the pulse."""
+_RIDGE_PER_FRAME = 0.02
+"""Bounds the amplitude of a rhythm in step with the frames, whose sine and cosine look alike."""
 
 
 class Sampling(NamedTuple):
@@ -100,8 +104,7 @@ def demodulate(
     steady = offset[0] + jnp.cumsum(during * _smooth(steps, _RATE_WIDTH_S).real / cover)
     slow = matched * jnp.exp(-1j * (sampling.carrier + _at(steady, sampling.ticks)))
     slow = _on_ticks(slow, sampling.ticks, len(offset))
-    # The wider windows decide where no slice nearby shows the pulse.
-    return steady + jnp.unwrap(jnp.angle(_smooth(slow, width_s, tails=0.25)))
+    return steady + jnp.unwrap(jnp.angle(_smooth(slow, width_s, tails=_TAIL_WEIGHT)))
 
 
 @jax.jit
@@ -123,7 +126,7 @@ def _fit_courses(
     wave = jax.lax.complex(
         *(w - product(product(w, drift), drift.T) for w in (jnp.cos(phase), jnp.sin(phase)))
     )
-    norm = jnp.sum(jnp.abs(wave) ** 2, axis=1, keepdims=True) + 0.02 * phase.shape[1]
+    norm = jnp.sum(jnp.abs(wave) ** 2, axis=1, keepdims=True) + _RIDGE_PER_FRAME * phase.shape[1]
     square = jnp.sum(wave**2, axis=1, keepdims=True)
     along = jnp.sum(courses * wave.conj()[:, None], axis=2)
     amplitude = 2 * (norm * along - square.conj() * along.conj()) / (norm**2 - jnp.abs(square) ** 2)
@@ -144,5 +147,6 @@ def _on_ticks(values: Array, ticks: Array, count: int) -> Complex[Array, " tick"
 def _smooth(values: Array, width_s: Array | float, tails: float = 0) -> Complex[Array, " tick"]:
     """By a Gaussian of this deviation, plus wider ones, each weaker by the factor `tails`."""
     hertz = jnp.fft.fftfreq(len(values), _TICK_S, dtype=jnp.float32)
-    gain = sum(tails**n * jnp.exp(-2 * (jnp.pi * 2.5**n * width_s * hertz) ** 2) for n in range(3))
+    widths = [jnp.pi * _TAIL_WIDENING**n * width_s for n in range(3)]
+    gain = sum(tails**n * jnp.exp(-2 * (width * hertz) ** 2) for n, width in enumerate(widths))
     return jnp.fft.ifft(jnp.fft.fft(values) * gain)
