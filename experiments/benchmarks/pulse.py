@@ -3,26 +3,33 @@
 import functools
 import json
 from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from experiments.benchmarks.harness import Bench, Cost, Measurement
 from experiments.mrai import assembled
-from jmr import io, pulse
-from jmr.numerics.solvers.iterative_regularisation import descent_step, regularised_descent
+from jmr import io, numerics, pulse
 from jmr.numerics.solvers.krylov import FLOAT32_TOLERANCE
-from jmr.pulse.mrai.inversion import mrai_problem
+from jmr.pulse.mrai.inversion import mrai_equation, mrai_solver
+
+_TIMED_STEPS = 20
 
 
 def step(bench: Bench) -> Iterator[Measurement]:
     """From the same point, well into the descent, with the same tolerance for the linear solves."""
-    phantom = pulse.pipe_phantom()
-    series = phantom.series
-    acquisition = phantom.acquisition
-    everywhere = np.ones((40, 30, 30), bool)
-    settings = pulse.PulseSettings(method="mrai", inner_product="diagonal")
-    problem, start = mrai_problem(series, acquisition, settings, everywhere, everywhere)
-    point = regularised_descent(problem, start, max_iterations=2 if bench.quick else 50).value
+    phantom, everywhere = pulse.pipe_phantom(), np.ones((40, 30, 30), bool)
+    series, acquisition = phantom.series, phantom.acquisition
+    settings = pulse.PulseSettings(method="mrai", inner_product="diagonal", stop="never")
+    forward, data, start = mrai_equation(series, acquisition, settings, everywhere, everywhere)
+
+    def descend(point: Any, steps: int) -> Any:
+        solver = mrai_solver(replace(settings, max_iterations=steps), forward.mask, 0.0)
+        parts = {"penalty": numerics.l1(settings.sparsity), "solver": solver}
+        return numerics.invert_with_progress(forward, data, point, **parts).value
+
+    point = descend(start, 2 if bench.quick else 50)
     peer = functools.partial(
         assembled.steepest_step,
         assembled.differences(acquisition, everywhere.shape, series.shape[3]),
@@ -33,7 +40,7 @@ def step(bench: Bench) -> Iterator[Measurement]:
         FLOAT32_TOLERANCE,
     )
     theirs = bench.seconds(peer, 1 if bench.quick else 10)
-    ours = bench.seconds(lambda: descent_step(problem, point, point, 0.0, None), 30)
+    ours = bench.seconds(lambda: descend(point, _TIMED_STEPS), 10) / _TIMED_STEPS
     detail = f"{1e3 * ours:.1f} ms against {1e3 * theirs:.0f} ms"
     yield Measurement("MRAI step against SciPy", theirs / ours, at_least=10, detail=detail)
 

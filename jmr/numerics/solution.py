@@ -3,7 +3,13 @@
 import enum
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jmr.numerics.compute.tracing import is_traced
 
 Value = TypeVar("Value")
 
@@ -16,11 +22,21 @@ def silent(stage: str, done: int, total: int) -> None:
 
 
 class Status(enum.StrEnum):
-    """Why an iteration ended. One that breaks down raises `FitError` instead."""
+    """Why an iteration ended. Only `invert` gives `NOT_FINITE`; a fit raises `FitError` instead."""
 
     CONVERGED = "converged"
     ITERATION_LIMIT = "reached the iteration limit"
     STALLED = "stopped improving short of its goal"
+    NOT_FINITE = "met a value that is not finite"
+
+    @property
+    def code(self) -> int:
+        """What stands for it in compiled code."""
+        return list(Status).index(self)
+
+    @staticmethod
+    def of(code: Any) -> "Status":
+        return list(Status)[int(code)]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +57,44 @@ class Convergence:
 
 @dataclass(frozen=True, kw_only=True)
 class Solution(Convergence, Generic[Value]):
-    """A solver's answer."""
+    """A solver's answer, with its history."""
 
     value: Value
+
+
+class Statuses(eqx.Module):
+    """The `Status` of each solve under `jit` or `vmap`. Comparing it with one gives booleans."""
+
+    codes: Int[Array, "*solve"]
+
+    def __eq__(self, other: object) -> Any:
+        return self.codes == other.code if isinstance(other, Status) else NotImplemented
+
+    def __ne__(self, other: object) -> Any:
+        return self.codes != other.code if isinstance(other, Status) else NotImplemented
+
+    def __repr__(self) -> str:
+        if is_traced(self.codes):
+            return "traced statuses"
+        return str(np.array(list(Status))[np.asarray(self.codes)])
+
+
+class Inversion(eqx.Module):
+    """What `invert` found. It is a pytree, so it can pass through `jit` and `vmap`."""
+
+    value: PyTree
+    """It is NaN if the status is `NOT_FINITE`."""
+    iterations: Int[Array, "*solve"]
+    residual_norm: Float[Array, "*solve"]
+    """‖forward(x) − data‖ at the last point that the solver accepted. It has no derivative."""
+    codes: Int[Array, "*solve"]
+
+    @property
+    def status(self) -> Status | Statuses:
+        if is_traced(self.codes) or self.codes.ndim:
+            return Statuses(self.codes)
+        return Status.of(self.codes)
+
+    @property
+    def converged(self) -> Bool[Array, "*solve"]:
+        return self.codes == Status.CONVERGED.code

@@ -1,5 +1,12 @@
 """Spatially coherent fibre orientation distributions, and tracks through them."""
 
+from jmr.odf.deconvolution.penalties import (
+    angular_penalty,
+    horizontal_penalty,
+    isotropic_penalty,
+    negativity_penalty,
+    non_negative_amplitudes,
+)
 from jmr.odf.fit import OdfFit, fit_odf
 from jmr.odf.models.convolution import convolution_matrix, diffusion_signal
 from jmr.odf.phantom import FibrePhantom, angular_errors_deg, fibre_phantom
@@ -14,12 +21,17 @@ __all__ = [
     "OdfSettings",
     "TrackSettings",
     "angular_errors_deg",
+    "angular_penalty",
     "convolution_matrix",
     "diffusion_signal",
     "fibre_phantom",
     "find_peaks",
     "fit_odf",
     "generalised_anisotropy",
+    "horizontal_penalty",
+    "isotropic_penalty",
+    "negativity_penalty",
+    "non_negative_amplitudes",
     "seed_points_mm",
     "spherical_harmonics",
     "to_dipy_basis",

@@ -1,6 +1,7 @@
 """Velocity and diffusivity fields of a tracer, and the conventional maps of a bolus."""
 
 from jmr.perfusion.bolus.arteries import arterial_input, find_arteries, mean_input
+from jmr.perfusion.bolus.convolution import tissue_curve
 from jmr.perfusion.bolus.head_phantom import HeadPhantom, head_phantom
 from jmr.perfusion.bolus.maps import BolusMaps, bolus_maps
 from jmr.perfusion.bolus.partial_volume import unmixed_input
@@ -43,6 +44,7 @@ __all__ = [
     "mean_input",
     "prepare_tracer",
     "stroke_phantom",
+    "tissue_curve",
     "tracer_phantom",
     "transport_tracer",
     "unmixed_input",

@@ -8,7 +8,7 @@ from jmr.pulse.gated.speeds import SegmentSpeed
 from jmr.pulse.gated.stiffness import moens_korteweg_modulus_pa, moens_korteweg_speed_m_s
 from jmr.pulse.heart.heartbeat import Heartbeat
 from jmr.pulse.heart.recording import PulseRecording
-from jmr.pulse.mrai.advection import advect
+from jmr.pulse.mrai.advection import advect, divergence_penalty
 from jmr.pulse.phantom import PipePhantom, pipe_phantom
 from jmr.pulse.projections import velocity_mips
 from jmr.pulse.result import PulseFit
@@ -25,6 +25,7 @@ __all__ = [
     "PulseSettings",
     "SegmentSpeed",
     "advect",
+    "divergence_penalty",
     "find_heartbeat",
     "fit_gated",
     "fit_pulse",

@@ -6,8 +6,8 @@ from jax.tree_util import Partial
 
 from jmr import FitError
 from jmr.numerics import Status
+from jmr.numerics.penalties.entrywise import shrink
 from jmr.numerics.solvers.iterative_regularisation import InverseProblem, regularised_descent
-from jmr.numerics.solvers.shrinkage import shrink
 
 pytestmark = pytest.mark.usefixtures("float64")
 RANDOM = np.random.default_rng(0)

@@ -8,9 +8,10 @@ from jax.tree_util import Partial
 from jmr import FitError
 from jmr.numerics import Status
 from jmr.numerics.compute.batching import bucket, map_blocks, map_threads
+from jmr.numerics.solvers.fixed_point import iterate
 from jmr.numerics.solvers.krylov import solve_near_identity
-from jmr.numerics.solvers.nesterov import accelerated_descent
 from jmr.numerics.solvers.quasi_newton import lbfgs
+from jmr.odf.solvers.multipliers import accelerated_step
 
 pytestmark = pytest.mark.usefixtures("float64")
 RANDOM = np.random.default_rng(0)
@@ -18,11 +19,15 @@ MATRIX, TARGET = RANDOM.standard_normal((30, 12)), RANDOM.standard_normal(30)
 LEAST_SQUARES = np.linalg.lstsq(MATRIX, TARGET)[0]
 
 
+def accelerated_descent(step, start, **stopping):
+    return iterate(accelerated_step, [(step, (start, start.copy(), jnp.zeros(())))], **stopping)
+
+
 def test_accelerated_descent_reaches_the_least_squares_solution_or_says_it_did_not():
     step = Partial(lambda x: MATRIX.T @ (TARGET - MATRIX @ x) / np.linalg.norm(MATRIX, 2) ** 2)
     fit = accelerated_descent(step, jnp.zeros(12), tolerance=1e-10, max_iterations=500)
     assert fit.converged
-    np.testing.assert_allclose(fit.value, LEAST_SQUARES, atol=1e-8)
+    np.testing.assert_allclose(fit.value[0], LEAST_SQUARES, atol=1e-8)
     cut = accelerated_descent(step, jnp.zeros(12), tolerance=1e-10, max_iterations=13)
     assert (cut.status, cut.iterations) == (Status.ITERATION_LIMIT, 13)
 

@@ -19,6 +19,7 @@ from jmr.odf.models.convolution import order_two_weight
 from jmr.odf.solvers.cone_quadratic import Stopping
 from jmr.odf.solvers.multipliers import DescentStep
 from jmr.odf.sphere.bases import harmonic_basis, linear_basis
+from jmr.odf.tikhonov import deconvolve_from_parts
 
 PHANTOM = odf.fibre_phantom(size=8, seed=1)
 MASK = np.zeros_like(PHANTOM.mask)
@@ -134,3 +135,26 @@ def test_a_step_in_blocks_of_rows_is_the_whole_step():
     step = dataclasses.replace(DescentStep.of(problem), block_rows=256)
     expected = (problem.target - problem.curvature(rows) - push) @ step.inverse_bound
     np.testing.assert_allclose(jax.jit(DescentStep.__call__)(step, rows), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("basis", "weights", "solver"),
+    [
+        (harmonic_basis(4), ALONE, "admm"),
+        (harmonic_basis(4), dataclasses.replace(COUPLED, angular=1e-3, guide=0.3), "nesterov"),
+        pytest.param(linear_basis(3, 4), EXACT, "newton", marks=pytest.mark.slow),
+    ],
+)
+def test_the_tuned_kernels_find_the_minimum_of_the_composed_objective(basis, weights, solver):
+    task, random = task_in(basis), np.random.default_rng(0)
+    if weights.guide:
+        factors = {name: 1 + random.random(6) for name in ("l2", "spatial", "angular")}
+        guide = random.integers(0, 2**16, (6, basis.samples.shape[1]), np.uint16)
+        task = dataclasses.replace(task, factors=factors, guide=guide)
+    stopping = Stopping(tolerance=1e-3 if solver == "newton" else 2e-5, max_iterations=2000)
+    tuned, composed = (
+        deconvolve(task, weights, stopping, solver),
+        deconvolve_from_parts(task, weights),
+    )
+    assert composed.converged
+    assert np.linalg.norm(tuned.value - composed.value[MASK]) < 3e-3 * np.linalg.norm(tuned.value)

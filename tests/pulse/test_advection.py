@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 from experiments.mrai import assembled
-from jmr import pulse
+from jmr import numerics, pulse
 from jmr.numerics import adjoint_mismatch
-from jmr.numerics.solvers.iterative_regularisation import descent_step
 from jmr.pulse.mrai import advection
 from jmr.pulse.mrai import inversion as mrai
 
@@ -83,11 +82,14 @@ def test_a_whole_step_matches_the_papers_way():
     with jax.enable_x64(False):
         scan = pulse.EpiAcquisition(np.ones(3), 0.1, np.arange(6) / 60)
         series, everywhere = np.random.default_rng(3).random((*SHAPE, 4)), np.ones(SHAPE, bool)
-        settings = pulse.PulseSettings(inner_product="diagonal", sparsity=0.02)
-        problem, _ = mrai.mrai_problem(series, scan, settings, everywhere, everywhere)
+        settings = pulse.PulseSettings(inner_product="diagonal", max_iterations=1)
+        forward, data, _ = mrai.mrai_equation(series, scan, settings, everywhere, everywhere)
         velocity, first = random_unknowns(0.3)
-        point = jnp.asarray(velocity), jnp.asarray(first)
-        _, found = descent_step(problem, point, point, 0.0)
+        parts = {
+            "penalty": numerics.l1(0.02),
+            "solver": mrai.mrai_solver(settings, forward.mask, 0),
+        }
+        found = numerics.invert_with_progress(forward, data, (velocity, first), **parts).value
         assert found[0].dtype == jnp.float32
     matrices, data = assembled.differences(scan, SHAPE, 4), np.moveaxis(series, -1, 0)
     expected = assembled.steepest_step(
@@ -102,3 +104,10 @@ def test_the_metrics_are_symmetric():
     for metric in (mrai.DiagonalMetric(), mrai.WaveletMetric(0.5, jnp.ones((21, 6, 5)))):
         compiled = jax.jit(metric.__call__)
         assert adjoint_mismatch(compiled, example, compiled) < 1e-12
+
+
+def test_the_divergence_penalty_sees_only_sources():
+    x, y, z = np.indices(SHAPE) * SIZE_MM.reshape(3, 1, 1, 1)
+    penalty = pulse.divergence_penalty(SIZE_MM)
+    assert penalty(jnp.stack([x + y, z - y, x])) == pytest.approx(0, abs=1e-20)
+    assert penalty(jnp.stack([x, 2 * y, x])) == pytest.approx(5**3 * 3**2 / 2)

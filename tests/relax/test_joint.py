@@ -1,8 +1,12 @@
+import jax
 import numpy as np
 import pytest
 import scipy.optimize
+from scipy.sparse import csr_array
 
-from jmr import InputError, relax
+from jmr import InputError, numerics, relax
+from jmr.relax.decomposition.problem import Problem
+from jmr.relax.decomposition.spijn import spijn_passes
 
 TIMES_MS, T2_MS = 10.0 * np.arange(1, 33), np.geomspace(10, 2000, 40)
 DICTIONARY = np.exp(-TIMES_MS / T2_MS[:, None])
@@ -52,3 +56,18 @@ def test_a_rare_tissue_survives():
 def test_atoms_of_another_length_are_refused():
     with pytest.raises(InputError, match="31 time points"):
         relax.spijn(np.ones((3, 31)), DICTIONARY)
+
+
+def test_a_pass_finds_the_minimum_of_the_composed_objective(float64):
+    problem = Problem.of(mixtures(8)[1], DICTIONARY[::4], None)
+    (matrix,), start = problem.matrices, csr_array(np.ones((8, 10)))
+    prices = 0.3 * np.log10(8) / np.sqrt(np.sqrt(8) + 1e-4)
+    penalty = numerics.non_negative() + numerics.squared_norm().of(lambda c: prices * c.sum())
+    solver = numerics.Nesterov(max_iterations=20_000)
+    composed = jax.vmap(
+        lambda y: numerics.invert(
+            lambda c: matrix @ c, y, np.zeros(10), penalty=penalty, solver=solver
+        )
+    )(problem.signals)
+    tuned = spijn_passes(problem, start, 0.3, False, most_passes=1).value
+    np.testing.assert_allclose(tuned.toarray(), composed.value, atol=1e-5)

@@ -14,6 +14,12 @@ def shifted(values: Array, offset: int, axis: int) -> Array:
     return jax.lax.pad(values, jnp.zeros((), values.dtype), widths)
 
 
+def forward_difference(values: Array, axis: int) -> Array:
+    """values[i + 1] − values[i] along an axis, and zero at its end."""
+    widths = [(0, int(other == axis)) for other in range(values.ndim)]
+    return jnp.pad(jnp.diff(values, axis=axis), widths)
+
+
 def curl(
     potential: Float[Array, "3 X Y Z"], spacing: Float[Array, "3"]
 ) -> Float[Array, "3 X-2 Y-2 Z-2"]:

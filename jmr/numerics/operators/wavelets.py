@@ -7,7 +7,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 
 _A, _B = math.sqrt(10), math.sqrt(5 + 2 * math.sqrt(10))
 _LOW_PASS = (
@@ -42,7 +42,7 @@ def _averages(shape: Sequence[int]) -> tuple:
     return (..., *(slice(max(length // 2, 1)) for length in shape[-3:]))
 
 
-def wavelet_transform(volumes: Float[Array, "*shape"], levels: int) -> Float[Array, "*shape"]:
+def wavelet_transform(volumes: Inexact[Array, "*shape"], levels: int) -> Inexact[Array, "*shape"]:
     """The orthogonal transform of the last three axes, which are multiples of 2^levels, or 1."""
     if levels == 0:
         return volumes
@@ -65,6 +65,20 @@ def wavelet_levels(shape: Sequence[int]) -> int:
     return max(int(math.log2(max(shape) / (len(_LOW_PASS) - 1))), 0)
 
 
+def _padded(volumes: Array, levels: int) -> Array:
+    """With zeros, until each of the last three axes can be halved that often."""
+    missing = [-length % 2**levels * (length > 1) for length in volumes.shape[-3:]]
+    return jnp.pad(volumes, [(0, 0)] * (volumes.ndim - 3) + [(0, count) for count in missing])
+
+
+def wavelet_details(volumes: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+    """The transform of the last three axes, of any size, with zeros for the coarsest averages."""
+    levels = max(wavelet_levels(volumes.shape[-3:]), 1)
+    coefficients = wavelet_transform(_padded(volumes, levels), levels)
+    coarsest = (slice(max(length >> levels, 1)) for length in coefficients.shape[-3:])
+    return coefficients.at[(..., *coarsest)].set(0)
+
+
 def sobolev_smoothing(volumes: Float[Array, "*shape"], order: Any) -> Float[Array, "*shape"]:
     """The adjoint of the embedding of H^order in L², on a grid of any size.
 
@@ -73,8 +87,7 @@ def sobolev_smoothing(volumes: Float[Array, "*shape"], order: Any) -> Float[Arra
     """
     shape = volumes.shape[-3:]
     levels = wavelet_levels(shape)
-    missing = [0] * (volumes.ndim - 3) + [-n % 2**levels * (n > 1) for n in shape]
-    padded = jnp.pad(volumes, [(0, count) for count in missing])
+    padded = _padded(volumes, levels)
     level, corner = np.zeros(padded.shape[-3:], np.int8), (...,)
     for _ in range(levels - 1):
         level += 1

@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 from jmr.errors import FitError
 from jmr.numerics.compute.batching import map_threads
 from jmr.numerics.compute.devices import gathered, spread
-from jmr.numerics.operators.adjoints import inner
+from jmr.numerics.operators.trees import inner
 from jmr.numerics.solution import Solution, Status
 
 _STEPS_PER_CHECK = 10

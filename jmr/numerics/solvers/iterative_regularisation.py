@@ -2,22 +2,109 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal, NamedTuple, get_args
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import PyTree, Scalar
+from jaxtyping import Array, PyTree
 
-from jmr.errors import FitError
-from jmr.numerics.operators.adjoints import add_scaled, inner
+from jmr.errors import InputError
+from jmr.numerics.objective import Objective
+from jmr.numerics.operators.adjoints import Operator, largest_eigenvalue
+from jmr.numerics.operators.trees import (
+    add_scaled,
+    choose,
+    difference,
+    inexact,
+    inner,
+    real_dtype,
+)
+from jmr.numerics.penalties.entrywise import l1
+from jmr.numerics.penalties.shrinkage import Duals, Shrinkage
 from jmr.numerics.solution import Solution, Status
-from jmr.numerics.solvers.nesterov import extrapolate
-from jmr.numerics.solvers.shrinkage import shrink
+from jmr.numerics.solvers.base import Solver, State
+from jmr.numerics.solvers.loops import follow
+from jmr.numerics.solvers.nesterov import momentum
 
 Scheme = Literal["landweber", "steepest", "nesterov"]
-_POWER_STEPS = 15
+
+_LANDWEBER_MARGIN = 0.9  # power iteration finds the largest curvature from below
+_LEAST_GAIN = 1e-4  # of the residual
+
+
+class _Memory(NamedTuple):
+    previous: PyTree
+    length: Array
+    duals: Duals
+    best: PyTree
+    least_misfit: Array
+    last_gain: Array
+    """The last step that lowered the residual."""
+
+
+class Landweber(Solver):
+    """Gradient steps and shrinkage, for ill-posed problems that are regularised by stopping early.
+
+    It stops at `noise_norm`, or when the residual has not fallen for `patience` steps, and then
+    gives the point with the least residual. To find a minimum, use `Nesterov` instead.
+    """
+
+    scheme: str = eqx.field(default="nesterov", static=True)
+    """Steps of one length; steps of the best length along the gradient; or these with momentum."""
+    patience: Any = eqx.field(default=math.inf, kw_only=True)
+    inverse_metric: Operator | None = eqx.field(default=None, kw_only=True)
+    """H⁻¹, where xᵀHx is the square of the norm in which the descent is steepest."""
+
+    shrinks: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        if self.scheme not in get_args(Scheme):
+            raise InputError(f"The scheme must be one of {get_args(Scheme)}, not {self.scheme!r}.")
+
+    @property
+    def seeks_minimum(self) -> bool:
+        return False
+
+    def start(self, objective: Objective, point: PyTree) -> State:
+        length = jnp.zeros((), real_dtype(point))
+        if self.scheme == "landweber":
+            hessian = objective.hessian(point)
+            largest = largest_eigenvalue(lambda x: self._raised(hessian(x)), point)
+            length = _LANDWEBER_MARGIN / largest
+        duals = Shrinkage.of(objective.penalty).first_duals(point)
+        return State.first(
+            point, _Memory(point, length, duals, point, length + jnp.inf, jnp.int32(-1))
+        )
+
+    def step(self, objective: Objective, state: State) -> State:
+        old: _Memory = state.memory
+        ahead, length = state.point, old.length
+        if self.scheme == "nesterov":
+            ahead = add_scaled(ahead, momentum(state.steps), difference(ahead, old.previous))
+
+        found, curvature = objective.evaluate_with_curvature(ahead)
+        uphill = self._raised(found.gradient)
+        if self.scheme != "landweber":
+            length = inner(found.gradient, uphill) / (curvature(uphill) + 1e-30)
+        shrinkage, tolerance = Shrinkage.of(objective.penalty), self.tolerance_for(ahead)
+        downhill = add_scaled(ahead, -length, uphill)
+        point, duals = shrinkage(downhill, length, old.duals, ahead, tolerance)
+
+        best = choose(found.misfit < old.least_misfit, state.point, old.best)
+        gains = found.misfit < (1 - _LEAST_GAIN) * old.least_misfit
+        last_gain = jnp.where(gains, state.steps, old.last_gain)
+        is_done = state.steps - last_gain >= self.patience
+        if self.noise_norm is not None:
+            is_done |= found.misfit <= self.noise_norm
+
+        least_misfit = jnp.minimum(found.misfit, old.least_misfit)
+        memory = _Memory(state.point, length, duals, best, least_misfit, last_gain)
+        point = choose(is_done, best, point)
+        state = State(point, memory, found.objective, found.misfit, state.steps + 1, state.code)
+        return state.ended_if(is_done, Status.CONVERGED)
+
+    def _raised(self, gradient: PyTree) -> PyTree:
+        return gradient if self.inverse_metric is None else self.inverse_metric(gradient)
 
 
 class InverseProblem(eqx.Module):
@@ -42,66 +129,14 @@ def regularised_descent(
     max_iterations: int,
     on_step: Callable[[int], None] = lambda done: None,
 ) -> Solution[PyTree]:
-    """Landweber's iteration, steepest descent, or steepest descent with Nesterov's momentum.
-
-    It stops when the residual norm (the history) reaches `noise_norm`, or has not fallen for
-    `patience` steps; in the second case the point with the least residual is returned.
-    """
-    length = _landweber_length(problem, start) if scheme == "landweber" else None
-    current = previous = best = start
-    history, last_gain = [], 0
-    for age in range(max_iterations):
-        momentum_age = float(age * (scheme == "nesterov"))
-        residual_norm, following = descent_step(problem, current, previous, momentum_age, length)
-        if not math.isfinite(residual_norm):
-            raise FitError(f"The forward model could not be evaluated at step {age + 1}.")
-        least = min(history, default=math.inf)
-        history.append(float(residual_norm))
-        on_step(age + 1)
-        if history[-1] < least:
-            best = current
-            last_gain = age if history[-1] < (1 - 1e-4) * least else last_gain
-        if history[-1] <= noise_norm or age - last_gain >= patience:
-            return Solution(value=best, status=Status.CONVERGED, history=tuple(history))
-        current, previous = following, current
-    return Solution(value=current, status=Status.ITERATION_LIMIT, history=tuple(history))
-
-
-@jax.jit
-def descent_step(
-    problem: InverseProblem, current: PyTree, previous: PyTree, age: Any, length: Any = None
-) -> tuple[Scalar, PyTree]:
-    """The residual norm where the step starts, and where it ends. No `length` means steepest."""
-    ahead = extrapolate(current, previous, age)
-    predicted, derivative = jax.linearize(problem.forward, ahead)
-    residual = add_scaled(problem.data, -1, predicted)
-    (gradient,) = jax.linear_transpose(derivative, ahead)(residual)
-    direction = problem.inverse_metric(gradient)
-    if length is None:
-        image = derivative(direction)
-        length = inner(gradient, direction) / (inner(image, image) + 1e-30)
-
-    def shrunk(weight: Any, part: PyTree) -> PyTree:
-        return jax.tree.map(lambda leaf: shrink(leaf, length * weight, problem.power), part)
-
-    following = jax.tree.map(shrunk, problem.shrinkage, add_scaled(ahead, length, direction))
-    return jnp.sqrt(inner(residual, residual)), following
-
-
-def _landweber_length(problem: InverseProblem, start: PyTree) -> Scalar:
-    random = np.random.default_rng(0)
-    probe = jax.tree.map(lambda leaf: random.standard_normal(leaf.shape).astype(leaf.dtype), start)
-    return 0.9 / _square_norm_of_derivative(problem, start, probe)
-
-
-@jax.jit
-def _square_norm_of_derivative(problem: InverseProblem, point: PyTree, probe: PyTree) -> Scalar:
-    _, derivative = jax.linearize(problem.forward, point)
-
-    def power_step(vector: PyTree, _: None) -> tuple[PyTree, Scalar]:
-        (gradient,) = jax.linear_transpose(derivative, point)(derivative(vector))
-        image = problem.inverse_metric(gradient)
-        size = jnp.sqrt(inner(image, image))
-        return jax.tree.map(lambda leaf: leaf / size, image), size
-
-    return jax.lax.scan(power_step, probe, length=_POWER_STEPS)[1][-1]
+    """`invert_with_progress`, with the penalty `l1` and the solver `Landweber`."""
+    solver = Landweber(
+        scheme,
+        noise_norm=noise_norm,
+        patience=patience,
+        inverse_metric=problem.inverse_metric,
+        max_iterations=max_iterations,
+    )
+    penalty = l1(problem.shrinkage, power=problem.power)
+    objective = Objective(problem.forward, problem.data, penalty)
+    return follow(solver, objective, inexact(start), on_step)

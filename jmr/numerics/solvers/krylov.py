@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
-from jmr.numerics.operators.adjoints import inner
+from jmr.numerics.operators.trees import inner
 
 Operator = Callable[[Array], Array]
 FLOAT32_TOLERANCE = 1e-4

@@ -3,27 +3,36 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 from scipy.sparse import csr_array
 
-from jmr.errors import FitError
+from jmr.errors import FitError, InputError
 from jmr.numerics.compute import devices
 from jmr.numerics.compute.batching import bucket, core_count, map_threads, pad_to, widest_float
 from jmr.numerics.compute.block_sizes import NNLS_LANES, NNLS_TARGETS
+from jmr.numerics.compute.precision import product
+from jmr.numerics.compute.tracing import is_traced
+from jmr.numerics.operators.trees import inexact
 from jmr.numerics.solvers.lawson_hanson import lawson_hanson
+from jmr.numerics.solvers.traced_nnls import traced_nnls
 
 _TARGETS_PER_LANE = 8  # on an accelerator: with fewer, most lanes would wait for the slowest
 _NEGLIGIBLE_SINGULAR_VALUE = 1e-9
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class SparseFit:
     """One row of `weights` per target, and the norm of what they leave unexplained."""
 
-    weights: csr_array
-    residual_norm: Float[np.ndarray, " target"]
+    weights: Any
+    """SciPy's `csr_array`; but a dense JAX array under `jit`, `vmap` and `grad`."""
+    residual_norm: Any
 
 
 def unit_norm(array: np.ndarray, axis: int = -1) -> tuple[np.ndarray, np.ndarray]:
@@ -40,25 +49,69 @@ def group_blocks(group: Int[np.ndarray, " target"], size: int) -> list[Int[np.nd
 
 
 def nnls(
-    matrix: Float[np.ndarray, "*group row column"],
-    targets: Float[np.ndarray, "target row"],
-    group: Int[np.ndarray, " target"] | None = None,
+    matrix: ArrayLike,
+    targets: ArrayLike,
+    group: ArrayLike | None = None,
     *,
-    costs: Float[np.ndarray, "target column"] | None = None,
+    costs: ArrayLike | None = None,
     squared: bool = False,
     on_block: Callable[[int], None] = lambda done: None,
 ) -> SparseFit:
     """Minimise ½‖matrix·x − target‖² over x ≥ 0, for each target.
 
-    `costs` adds cost·x to each objective, or ½(cost·x)² if `squared`.
-    With a stack of matrices, `group` says which one each target uses. The work is done in float64
-    unless the matrix is float32 or the device has no float64. `on_block` hears how many targets
-    are done.
+    The matrix is (row, column), and `targets` is (target, row). `costs` is (target, column), and
+    adds cost·x to each objective, or ½(cost·x)² if `squared`. With a stack of matrices, `group`
+    says which one each target uses. The work is done in float64 unless the matrix is float32 or
+    the device has no float64. `on_block` hears how many targets are done.
+
+    Under `jit`, `vmap` and `grad` it works in JAX's current precision, and the weights have
+    derivatives by the matrix, the targets and the costs.
     """
-    if (matrix.ndim == 3) != (group is not None):
-        raise ValueError("Give one matrix, or a stack of them together with `group`.")
+    _check_shapes(np.shape(matrix), np.shape(targets), group, costs)
+    if is_traced(matrix, targets, group, costs):
+        return _traced(*inexact((matrix, targets, costs)), group, squared)
+    arrays = jax.tree.map(np.asarray, (matrix, targets, group, costs))
+    return _in_blocks(*arrays, squared, on_block)
+
+
+def _check_shapes(matrix: tuple, targets: tuple, group: Any, costs: Any) -> None:
+    if len(matrix) != (2 if group is None else 3):
+        raise InputError("Give one matrix, or a stack of them together with `group`.")
+    if len(targets) != 2 or targets[1] != matrix[-2]:
+        raise InputError(f"The targets must have the shape (target, {matrix[-2]}), not {targets}.")
+    if group is not None and np.shape(group) != targets[:1]:
+        raise InputError(f"`group` must have the shape {targets[:1]}, not {np.shape(group)}.")
+    shape = (targets[0], matrix[-1])
+    if costs is not None and np.shape(costs) not in (shape, (targets[0], 1)):
+        raise InputError(f"The costs must have the shape {shape}, not {np.shape(costs)}.")
+
+
+def _traced(
+    matrix: Array, targets: Array, costs: Array | None, group: Any, squared: bool
+) -> SparseFit:
+    dtype = jnp.result_type(matrix, targets)
+    costs = jnp.broadcast_to(0.0 if costs is None else costs, (len(targets), matrix.shape[-1]))
+
+    def solve(matrix: Array, targets: Array, costs: Array) -> SparseFit:
+        weights = traced_nnls(*(own.astype(dtype) for own in (matrix, targets, costs)), squared)
+        return SparseFit(weights, jnp.linalg.norm(product(weights, matrix.T) - targets, axis=1))
+
+    if group is None:
+        return solve(matrix, targets, costs)
+    each_alone = jax.vmap(solve)(matrix[jnp.asarray(group)], targets[:, None], costs[:, None])
+    return jax.tree.map(lambda part: part[:, 0], each_alone)
+
+
+def _in_blocks(
+    matrix: Float[np.ndarray, "*group row column"],
+    targets: Float[np.ndarray, "target row"],
+    group: Int[np.ndarray, " target"] | None,
+    costs: Float[np.ndarray, "target column"] | None,
+    squared: bool,
+    on_block: Callable[[int], None],
+) -> SparseFit:
     if not (np.isfinite(matrix).all() and np.isfinite(targets).all()):
-        raise ValueError("NNLS needs a finite matrix and finite targets.")
+        raise InputError("NNLS needs a finite matrix and finite targets.")
     group = np.zeros(len(targets), int) if group is None else group
     present, group = np.unique(group, return_inverse=True)
     matrices = matrix.reshape(-1, *matrix.shape[-2:])[present]

@@ -1,26 +1,57 @@
-"""L-BFGS, with the line search on the host so that the objective is compiled only once."""
+"""L-BFGS for a negative log-likelihood, whose curvature the caller has scaled to one."""
 
-import math
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import jax
-import optax
-from jaxtyping import PyTree, Scalar
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree, ScalarLike
 
 from jmr.errors import FitError
-from jmr.numerics.operators.adjoints import add_scaled, inner
+from jmr.numerics.objective import Evaluation
+from jmr.numerics.operators.trees import inexact, real_dtype
 from jmr.numerics.solution import Solution, Status
+from jmr.numerics.solvers.base import State
+from jmr.numerics.solvers.line_search import Lbfgs, Trial, falls_enough
 
 _SPAN = 5  # steps over which the gain is judged
 _FLAT_SLOPE = 1e-6  # of the squared gradient at the start
 _ROUNDING = 1e-5  # of an objective that is a long sum in float32
-_move, _inner = jax.jit(add_scaled), jax.jit(inner)
-_CURVATURE = optax.scale_by_lbfgs(memory_size=8)
-_forget, _remember = jax.jit(_CURVATURE.init), jax.jit(_CURVATURE.update)
+
+
+class ScaledLbfgs(Lbfgs):
+    """It stops when the objective falls by less than `tolerance` per step."""
+
+    def units(self, objective: Any, point: PyTree) -> PyTree:
+        return jax.tree.map(lambda _: jnp.ones((), real_dtype(point)), point)
+
+    def fresh_length(self, found: Evaluation) -> Array:
+        return jnp.ones_like(found.objective)
+
+    def accepts(self, objective: Any, state: State, length: Array, found: Evaluation) -> Array:
+        return falls_enough(state, length, found)
+
+    def first_watch(self, zero: Array) -> PyTree:
+        return jnp.full(_SPAN, jnp.inf, zero.dtype), zero
+
+    def verdict(
+        self, objective: Any, state: State, point: PyTree, found: Evaluation, moves: Array
+    ) -> tuple[PyTree, Array]:
+        recent, first_slope = state.memory.watch
+        slope = state.memory.slope
+        first_slope = jnp.where(state.steps == 0, slope, first_slope)
+        gains_little = recent[0] - found.objective < _SPAN * self.tolerance
+        # At a minimum, rounding hides the little that is left to gain. Elsewhere it is stuck.
+        hidden = jnp.maximum(_FLAT_SLOPE * first_slope, _ROUNDING * jnp.abs(found.objective))
+        is_flat = slope <= jnp.maximum(2 * self.tolerance, hidden)
+        is_a_step = moves & (state.steps >= 0)
+        recent = jnp.where(is_a_step, jnp.append(recent[1:], found.objective), recent)
+        return (recent, first_slope), jnp.where(moves, gains_little, is_flat)
 
 
 def lbfgs(
-    value_and_gradient: Callable[[PyTree], tuple[Scalar | float, PyTree]],
+    value_and_gradient: Callable[[PyTree], tuple[ScalarLike, PyTree]],
     start: PyTree,
     *,
     tolerance: float,
@@ -29,50 +60,38 @@ def lbfgs(
 ) -> Solution[PyTree]:
     """Minimise until the objective (the history) falls by less than `tolerance` per step.
 
-    Scale the unknowns so that the curvature is near one. The objective may return infinity to
-    refuse a point.
+    The function is called from Python, so it need not be written in JAX. Scale the unknowns so
+    that the curvature is near one. The objective may return infinity to refuse a point.
     """
-    point, (value, gradient) = start, value_and_gradient(start)
-    if not math.isfinite(value):
-        raise FitError("The objective is not finite at the starting point.")
-    memory, fresh, history = _forget(point), True, []
-    first_slope = float(_inner(gradient, gradient))
-    while len(history) < max_iterations:
-        uphill, memory = _remember(gradient, memory, point)
-        # optax would start with a step of unit length, far too short among many unknowns.
-        uphill, tries = (gradient, 30) if fresh else (uphill, 5)
-        slope = float(_inner(uphill, gradient))
-        found = _backtrack(value_and_gradient, point, float(value), uphill, slope, tries)
-        if found is None and not fresh:
-            memory, fresh = _forget(point), True
-            continue
-        if found is None:
-            # At a minimum, rounding hides the little that is left to gain. Elsewhere it is stuck.
-            flat = slope <= max(2 * tolerance, _FLAT_SLOPE * first_slope, _ROUNDING * abs(value))
-            status = Status.CONVERGED if flat else Status.STALLED
-            return Solution(value=point, status=status, history=tuple(history))
-        (point, value, gradient), fresh = found, False
-        history.append(value)
-        on_step(len(history), point)
-        if len(history) > _SPAN and history[-1 - _SPAN] - value < _SPAN * tolerance:
-            return Solution(value=point, status=Status.CONVERGED, history=tuple(history))
-    return Solution(value=point, status=Status.ITERATION_LIMIT, history=tuple(history))
+    solver, objective = ScaledLbfgs(tolerance=tolerance), _OnHost(value_and_gradient)
+    state, history = solver.start(objective, inexact(start)), []
+    while state.status is Status.ITERATION_LIMIT and state.steps < max_iterations:
+        state = _turn(solver, state, solver.search(objective, state, _python_loop))
+        if not jnp.isfinite(state.objective):
+            raise FitError("The objective is not finite at the starting point.")
+        if state.steps > len(history):
+            history.append(float(state.objective))
+            on_step(len(history), state.point)
+    return Solution(value=state.point, status=state.status, history=tuple(history))
 
 
-def _backtrack(
-    value_and_gradient: Callable,
-    point: PyTree,
-    value: float,
-    uphill: PyTree,
-    slope: float,
-    tries: int,
-) -> tuple[PyTree, float, PyTree] | None:
-    """The first point downhill that gains enough (Armijo), if there is one."""
-    length = 1.0
-    for _ in range(tries if slope > 0 else 0):
-        trial = _move(point, -length, uphill)
-        trial_value, gradient = value_and_gradient(trial)
-        if float(trial_value) < value - 1e-4 * length * slope:
-            return trial, float(trial_value), gradient
-        length *= 0.3
-    return None
+@dataclass(frozen=True)
+class _OnHost:
+    value_and_gradient: Callable
+
+    def evaluate(self, point: PyTree) -> Evaluation:
+        value, gradient = self.value_and_gradient(point)
+        value = jnp.asarray(value, real_dtype(point))
+        gradient = jax.tree.map(lambda own, leaf: jnp.asarray(own, leaf.dtype), gradient, point)
+        return Evaluation(value, gradient, value)
+
+
+@jax.jit
+def _turn(solver: ScaledLbfgs, state: State, trial: Trial) -> State:
+    return solver.turn(None, state, trial)
+
+
+def _python_loop(goes_on: Callable, step: Callable, carry: Any) -> Any:
+    while goes_on(carry):
+        carry = step(carry)
+    return carry

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, UInt16
 from jmr.numerics import Solution
 from jmr.numerics.compute.batching import bucket, pad_to
 from jmr.numerics.compute.precision import product, single
-from jmr.numerics.operators.adjoints import inner
+from jmr.numerics.operators.trees import inner
 from jmr.odf.deconvolution.differences import Neighbours
 from jmr.odf.deconvolution.guide import FULL_SHARE, blurred, penalised_shares
 from jmr.odf.deconvolution.horizontal import (

@@ -1,23 +1,29 @@
 """The forward model: the signal is the ODF convolved with one fibre's response."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jmr.errors import InputError
 from jmr.numerics.compute.precision import product
+from jmr.numerics.compute.tracing import array_module
 from jmr.odf.sphere.harmonics import orders, spherical_harmonics
 
 
 def convolution_matrix(
-    directions: Float[np.ndarray, "volume 3"],
-    response: Float[np.ndarray, "#volume order"],
+    directions: Float[ArrayLike, "volume 3"],
+    response: Float[ArrayLike, "#volume order"],
     lmax: int,
-) -> Float[np.ndarray, "volume harmonic"]:
-    """From an ODF's coefficients to signals, given each volume's (or one) row of the response."""
-    order = orders(lmax)
-    padded = np.pad(response, ((0, 0), (0, lmax // 2 + 1)))
-    gains = np.sqrt(4 * np.pi / (2 * order + 1)) * padded[:, order // 2]
+) -> Float[Any, "volume harmonic"]:
+    """From an ODF's coefficients to signals, given each volume's (or one) row of the response.
+
+    It is a NumPy array in float64, or a JAX array under `jit`, `vmap` and `grad`.
+    """
+    order, xp = orders(lmax), array_module(directions, response)
+    padded = xp.pad(response, ((0, 0), (0, lmax // 2 + 1)))
+    gains = np.sqrt(4 * np.pi / (2 * order + 1))[None] * padded[:, order // 2]
     return spherical_harmonics(directions, lmax) * gains
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Scalar
 
 from jmr.numerics.compute.precision import product, single
-from jmr.numerics.operators.adjoints import inner
+from jmr.numerics.operators.trees import inner
 from jmr.odf.solvers.cone_quadratic import ConeQuadratic, Rows
 
 

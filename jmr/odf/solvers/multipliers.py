@@ -1,6 +1,7 @@
 """Nesterov's method for a `ConeQuadratic`; an exact constraint is kept by multipliers."""
 
 import dataclasses
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -10,9 +11,10 @@ from jaxtyping import Array, Float
 
 from jmr.numerics.compute.precision import product, single
 from jmr.numerics.compute.row_blocks import WHOLE, RowBlock, block_rows, by_blocks
+from jmr.numerics.operators.trees import inner
 from jmr.numerics.solution import Solution
 from jmr.numerics.solvers.fixed_point import iterate
-from jmr.numerics.solvers.nesterov import accelerated_descent, accelerated_step
+from jmr.numerics.solvers.nesterov import momentum
 from jmr.odf.solvers.cone_quadratic import ConeQuadratic, Rows, Stopping
 
 # Violations are the stiffest part of the error, so they settle in a few steps.
@@ -55,29 +57,39 @@ class DescentStep(eqx.Module):
 
 
 @jax.jit
+def accelerated_step(descent: Callable[[Rows], Rows], state: tuple) -> tuple:
+    """The state is the estimate, the one before it, and the age of the momentum."""
+    current, previous, age = state
+    ahead = current + momentum(age) * (current - previous)
+    step = descent(ahead)
+    following = ahead + step
+    # Momentum that points uphill is dropped, which makes the convergence linear.
+    return following, current, jnp.where(inner(step, following - current) < 0, 0, age + 1)
+
+
+@jax.jit
 def multiplier_step(descent: DescentStep, state: tuple) -> tuple:
     """The state is that of `accelerated_step`, the scaled multipliers and the number of steps."""
     current, previous, age, shifts, steps = state
     shifted = dataclasses.replace(descent, shifts=shifts)
-    momentum = accelerated_step(shifted, (current, previous, jnp.minimum(age, _OLDEST_MOMENTUM)))
+    moved = accelerated_step(shifted, (current, previous, jnp.minimum(age, _OLDEST_MOMENTUM)))
     due = (steps + 1) % _STEPS_PER_UPDATE == 0
     shifts = jax.lax.cond(
         due,
-        lambda: shifted.violations(product(momentum[0], descent.problem.samples)),
+        lambda: shifted.violations(product(moved[0], descent.problem.samples)),
         lambda: shifts,
     )
-    return *momentum, shifts, steps + 1
+    return *moved, shifts, steps + 1
 
 
 def accelerated_minimum(
     problem: ConeQuadratic, start: np.ndarray, stopping: Stopping
 ) -> Solution[np.ndarray]:
-    if np.isfinite(float(problem.negativity_weight)):
-        fit = accelerated_descent(DescentStep.of(problem), single(start), **vars(stopping))
-        return Solution(value=np.asarray(fit.value), status=fit.status, history=fit.history)
-    augmented = eqx.tree_at(lambda p: p.negativity_weight, problem, single(_AUGMENTATION))
-    descent = DescentStep.of(augmented)
-    shifts = np.zeros((len(start), problem.samples.shape[1]))
-    state = tuple(jnp.array(part, jnp.float32) for part in (start, start, 0, shifts, 0))
-    fit = iterate(multiplier_step, [(descent, state)], **vars(stopping))
+    step, state = accelerated_step, (start, start, 0)
+    if np.isinf(float(problem.negativity_weight)):
+        problem = eqx.tree_at(lambda own: own.negativity_weight, problem, single(_AUGMENTATION))
+        shifts = np.zeros((len(start), problem.samples.shape[1]))
+        step, state = multiplier_step, (*state, shifts, 0)
+    state = tuple(jnp.array(part, jnp.float32) for part in state)
+    fit = iterate(step, [(DescentStep.of(problem), state)], **vars(stopping))
     return Solution(value=np.asarray(fit.value[0]), status=fit.status, history=fit.history)

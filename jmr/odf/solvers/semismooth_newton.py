@@ -1,18 +1,18 @@
 """Semi-smooth Newton methods for a `ConeQuadratic` whose couplings are linear."""
 
-import math
-from collections.abc import Callable
+import dataclasses
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.sparse.linalg import cg
-from jaxtyping import Array, Float, Scalar
+from jax.tree_util import Partial
+from jaxtyping import Array, Float, PyTree, Scalar
 
-from jmr.errors import FitError
 from jmr.numerics.compute.precision import product, single
-from jmr.numerics.operators.adjoints import inner
+from jmr.numerics.operators.trees import inner
 from jmr.numerics.solution import Solution, Status
+from jmr.numerics.solvers.base import Solver, State
+from jmr.numerics.solvers.loops import follow
 from jmr.odf.solvers.cone_quadratic import ConeQuadratic, Rows, Stopping
 from jmr.odf.solvers.duality_gaps import convexity, orthant_gap
 
@@ -20,11 +20,12 @@ _CG_STEPS = 200
 _DAMPING_DECAY = 0.85
 
 
-@jax.jit
-def active_set_step(
-    problem: ConeQuadratic, modulus: Scalar, damping: Scalar, rows: Rows
+def _active_set_step(
+    modulus: Scalar, problem: ConeQuadratic, done: Array, rows: Rows
 ) -> tuple[Rows, Scalar]:
     """One step under x ≥ 0, and the root of the relative duality gap at its projection."""
+    # Left to itself the method cycles when Q is ill-conditioned, so it is damped, ever less.
+    damping = jnp.square(problem.samples).max() / 2 * _DAMPING_DECAY ** done.astype(rows.dtype)
     free = jnp.where(rows == 0, problem.curvature(rows) <= problem.target, rows > 0)
     rows = free * rows
 
@@ -38,9 +39,8 @@ def active_set_step(
     return rows, jnp.sqrt(orthant_gap(problem, feasible, modulus) / (size + 1e-30))
 
 
-@jax.jit
-def moreau_yosida_step(
-    problem: ConeQuadratic, inverse: Float[Array, "unknown unknown"], rows: Rows
+def _moreau_yosida_step(
+    inverse: Float[Array, "unknown unknown"], problem: ConeQuadratic, _: Array, rows: Rows
 ) -> tuple[Rows, Scalar]:
     """One step that penalises the samples now negative, and its relative length."""
     penalised = problem.negativity_weight * (product(rows, problem.samples) < 0)
@@ -56,20 +56,27 @@ def moreau_yosida_step(
     return rows, jnp.sqrt(inner(step, step) / (inner(rows, rows) + 1e-30))
 
 
+class _Newton(Solver):
+    """`advance` gives the next rows, and the number that `tolerance` bounds."""
+
+    advance: PyTree
+
+    def start(self, objective: ConeQuadratic, point: Rows) -> State:
+        return State.first(point, None)
+
+    def step(self, objective: ConeQuadratic, state: State) -> State:
+        rows, monitored = self.advance(objective, state.steps, state.point)
+        state = State(rows, None, monitored, monitored, state.steps + 1, state.code)
+        return state.ended_if(monitored < self.tolerance, Status.CONVERGED)
+
+
 def active_set_newton(
     problem: ConeQuadratic, start: np.ndarray, stopping: Stopping
 ) -> Solution[np.ndarray]:
-    """The primal-dual active set method, for a diagonal H. It stops by the duality gap.
-
-    Left to itself it cycles when Q is ill-conditioned, so its steps are damped, ever less.
-    """
-    modulus, damping = single(convexity(problem)), float(np.square(problem.samples).max()) / 2
-
-    def step(rows: Array, done: int) -> tuple[Array, Array]:
-        return active_set_step(problem, modulus, single(damping * _DAMPING_DECAY**done), rows)
-
-    fit = _repeat(step, start, stopping)
-    return Solution(value=np.maximum(fit.value, 0), status=fit.status, history=fit.history)
+    """The primal-dual active set method, for a diagonal H. It stops by the duality gap."""
+    step = Partial(_active_set_step, single(convexity(problem)))
+    fit = _repeat(step, problem, start, stopping)
+    return dataclasses.replace(fit, value=np.maximum(fit.value, 0))
 
 
 def moreau_yosida_newton(
@@ -77,19 +84,12 @@ def moreau_yosida_newton(
 ) -> Solution[np.ndarray]:
     """For a finite σ. With no constraint it is the method of conjugate gradients, restarted."""
     inverse = single(problem.shared_inverse(float(problem.negativity_weight) / 3, 1 / 3))
-    return _repeat(lambda rows, _: moreau_yosida_step(problem, inverse, rows), start, stopping)
+    return _repeat(Partial(_moreau_yosida_step, inverse), problem, start, stopping)
 
 
 def _repeat(
-    step: Callable[[Array, int], tuple[Array, Array]], start: np.ndarray, stopping: Stopping
+    step: Partial, problem: ConeQuadratic, start: np.ndarray, stopping: Stopping
 ) -> Solution[np.ndarray]:
-    rows, history, status = single(start), [], Status.ITERATION_LIMIT
-    while len(history) < stopping.max_iterations and status is not Status.CONVERGED:
-        rows, monitored = step(rows, len(history))
-        history.append(float(monitored))
-        stopping.on_step(len(history))
-        if not math.isfinite(history[-1]):
-            raise FitError(f"Newton's method diverged at step {len(history)}.")
-        if history[-1] < stopping.tolerance:
-            status = Status.CONVERGED
-    return Solution(value=np.asarray(rows), status=status, history=tuple(history))
+    solver = _Newton(step, tolerance=stopping.tolerance, max_iterations=stopping.max_iterations)
+    fit = follow(solver, problem, single(start), stopping.on_step)
+    return dataclasses.replace(fit, value=np.asarray(fit.value))

@@ -1,11 +1,13 @@
 """Even real spherical harmonics, in MRtrix's order and signs."""
 
 import math
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import ArrayLike, Float, Int
 from scipy import special
 
+from jmr.numerics.compute.tracing import array_module
 from jmr.odf.sphere.directions import quadrature
 
 
@@ -23,14 +25,34 @@ def lmax_of(coefficients: int) -> int:
 
 
 def spherical_harmonics(
-    directions: Float[np.ndarray, "*direction 3"], lmax: int
-) -> Float[np.ndarray, "*direction harmonic"]:
-    """The orthonormal basis at unit directions: √2·Im Y for m < 0, Y, and √2·Re Y for m > 0."""
-    order = orders(lmax)
-    m = np.arange(len(order)) - order * (order + 1) // 2
-    x, y, z = np.moveaxis(directions.astype(np.float64), -1, 0)[..., None]
-    values = special.sph_harm_y(order, np.abs(m), np.arccos(np.clip(z, -1, 1)), np.arctan2(y, x))
-    return np.where(m == 0, 1, np.sqrt(2)) * np.where(m < 0, values.imag, values.real)
+    directions: Float[ArrayLike, "*direction 3"], lmax: int
+) -> Float[Any, "*direction harmonic"]:
+    """The orthonormal basis along directions: √2·Im Y for m < 0, Y, and √2·Re Y for m > 0.
+
+    It is a NumPy array in float64, or a JAX array under `jit`, `vmap` and `grad`. As polynomials in
+    x, y and z, the harmonics have derivatives even at the poles. A zero vector counts as along x.
+    """
+    xp = array_module(directions)
+    x, y, z = xp.moveaxis(xp.asarray(directions, float), -1, 0)
+    x = xp.where((x == 0) & (y == 0) & (z == 0), 1, x)
+    length = xp.sqrt(x**2 + y**2 + z**2)
+    x, y, z = x / length, y / length, z / length
+
+    columns = {}
+    cosine, sine = xp.ones_like(x), xp.zeros_like(x)  # the parts of (x + iy)^m
+    sectoral = 1 / math.sqrt(4 * math.pi)
+    for m in range(lmax + 1):
+        # Legendre's normalised functions over sin^m θ, by their recurrence in the order.
+        before, legendre = 0.0, sectoral * (math.sqrt(2) if m else 1.0)
+        for order in range(m, lmax + 1):
+            columns[order, -m], columns[order, m] = legendre * sine, legendre * cosine
+            back = math.sqrt((order**2 - m**2) / (4 * order**2 - 1))
+            forth = math.sqrt(((order + 1) ** 2 - m**2) / (4 * (order + 1) ** 2 - 1))
+            before, legendre = legendre, (z * legendre - back * before) / forth
+        cosine, sine = cosine * x - sine * y, sine * x + cosine * y
+        sectoral *= -math.sqrt((2 * m + 3) / (2 * m + 2))
+    even = range(0, lmax + 1, 2)
+    return xp.stack([columns[order, m] for order in even for m in range(-order, order + 1)], -1)
 
 
 def zonal_harmonics(cosines: Float[np.ndarray, "*at"], lmax: int) -> Float[np.ndarray, "*at order"]:

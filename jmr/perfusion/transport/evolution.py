@@ -1,21 +1,22 @@
 """Linear equations dx/dt = Lx + f whose operator is a stencil, and their gradients.
 
 For such an equation an explicit Runge-Kutta step is a polynomial in L, evaluated by Horner's rule
-with the divisors below. The number of steps may be decided while the program runs, which automatic
-differentiation cannot reverse, so the adjoint is written out. It keeps one state per interval and
-recomputes the rest.
+with the divisors below. The number of steps may be decided while the program runs. Automatic
+differentiation can reverse that only through a loop of the greatest length, so the adjoint is
+written out. It keeps one state per interval and recomputes the rest.
 """
 
 import functools
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jmr.numerics.operators.adjoints import with_transpose
 from jmr.numerics.operators.stencils import shifted
 
 RUNGE_KUTTA_4 = (4, 3, 2, 1)
@@ -55,28 +56,20 @@ class Stencil(eqx.Module):
         return Stencil(tuple(map(shifted, self.weights, opposite, [0] * len(opposite))), opposite)
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(6, 7))
-def _evolve(
-    stencil: Stencil,
-    states: Array,
-    restarts: Array,
-    forcing: Array,
-    steps: Array,
-    step_lengths: Array,
-    divisors: tuple[int, ...],
-    most_steps: int,
-) -> Array:
-    def interval(state: Array, given: tuple[Array, ...]) -> tuple[Array, Array]:
-        start, restart, force, count, length = given
-        state = jax.lax.fori_loop(
-            0,
-            count,
-            lambda _, old: _step(stencil, old, force, length, divisors)[0],
-            jnp.where(restart, start, state),
-        )
-        return state, state
+class _Equation(NamedTuple):
+    """All that the result has a derivative by."""
 
-    return jax.lax.scan(interval, states[0], (states, restarts, forcing, steps, step_lengths))[1]
+    stencil: Stencil
+    states: Array
+    forcing: Array
+
+
+class _Schedule(eqx.Module):
+    restarts: Array
+    steps: Array
+    step_lengths: Array
+    divisors: tuple[int, ...] = eqx.field(static=True)
+    most_steps: int = eqx.field(static=True)
 
 
 def evolve(
@@ -91,11 +84,58 @@ def evolve(
 ) -> Float[Array, "interval voxel"]:
     """The state at the end of each interval, after `steps` ≤ `most_steps` equal steps.
 
-    An interval starts from its row of `states` if `restarts` says so, and else carries on.
+    An interval starts from its row of `states` if `restarts` says so, and else carries on. The
+    `durations` count as constants: to vary the unit of time, scale the stencil and the forcing.
     """
     steps, restarts = jnp.broadcast_to(steps, restarts.shape), restarts.at[0].set(True)
     step_lengths = jnp.asarray(durations, states.dtype) / steps.astype(states.dtype)
-    return _evolve(stencil, states, restarts, forcing, steps, step_lengths, divisors, most_steps)
+    schedule = _Schedule(restarts, steps, step_lengths, divisors, most_steps)
+    return _evolve(_Equation(stencil, states, forcing), schedule)
+
+
+@jax.custom_jvp
+def _evolve(equation: _Equation, schedule: _Schedule) -> Array:
+    return _march(equation, schedule, functools.partial(jax.lax.fori_loop, 0))
+
+
+@_evolve.defjvp
+def _evolve_derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    equation, schedule = primals
+    ends = _evolve(equation, schedule)
+
+    def derivative(change: _Equation) -> Array:
+        return jax.jvp(lambda own: _evolve_plainly(own, schedule), (equation,), (change,))[1]
+
+    transpose = functools.partial(_backward, equation, schedule, ends)
+    return ends, with_transpose(derivative, transpose, tangents[0], ends)
+
+
+def _evolve_plainly(equation: _Equation, schedule: _Schedule) -> Array:
+    """The same result, in a form that JAX can differentiate in every way."""
+
+    def repeat(count: Array, step: Callable, state: Array) -> Array:
+        def step_if_due(index: Array, state: Array) -> Array:
+            return jax.lax.cond(index < count, step, lambda _, same: same, index, state)
+
+        return jax.lax.fori_loop(0, schedule.most_steps, jax.checkpoint(step_if_due), state)
+
+    return _march(equation, schedule, repeat)
+
+
+def _march(equation: _Equation, schedule: _Schedule, repeat: Callable) -> Array:
+    stencil, states, forcing = equation
+
+    def interval(state: Array, given: tuple[Array, ...]) -> tuple[Array, Array]:
+        start, force, restart, count, length = given
+        state = repeat(
+            count,
+            lambda _, old: _step(stencil, old, force, length, schedule.divisors)[0],
+            jnp.where(restart, start, state),
+        )
+        return state, state
+
+    each = (states, forcing, schedule.restarts, schedule.steps, schedule.step_lengths)
+    return jax.lax.scan(interval, jnp.zeros_like(states[0]), each)[1]
 
 
 def _step(
@@ -110,13 +150,11 @@ def _step(
     return jax.lax.scan(next_stage, state, length / jnp.array(divisors, state.dtype))
 
 
-def _forward(*arguments: Any) -> tuple:
-    ends = _evolve(*arguments)
-    return ends, (*arguments[:6], ends)
-
-
-def _backward(divisors: tuple[int, ...], most_steps: int, saved: tuple, cotangents: Array) -> tuple:
-    stencil, states, restarts, forcing, steps, step_lengths, ends = saved
+def _backward(
+    equation: _Equation, schedule: _Schedule, ends: Array, cotangents: Array
+) -> _Equation:
+    stencil, states, forcing = equation
+    restarts, divisors = schedule.restarts, schedule.divisors
     transposed = stencil.transposed()
 
     def undo_stage(cotangent: Array, part: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -137,7 +175,7 @@ def _backward(divisors: tuple[int, ...], most_steps: int, saved: tuple, cotangen
     def undo_interval(carry: tuple, index: Array) -> tuple:
         cotangent, by_weights, tape = carry
         start = jnp.where(restarts[index], states[index], ends[jnp.maximum(index - 1, 0)])
-        count, length = steps[index], step_lengths[index]
+        count, length = schedule.steps[index], schedule.step_lengths[index]
 
         def record(step: Array, carry: tuple) -> tuple:
             state, stages = _step(stencil, carry[0], forcing[index], length, divisors)
@@ -154,12 +192,10 @@ def _backward(divisors: tuple[int, ...], most_steps: int, saved: tuple, cotangen
         return (passed_on, by_weights, tape), (cotangent - passed_on, by_force)
 
     nothing = jnp.zeros_like(states[0])
-    tape = jnp.zeros((most_steps, len(divisors), len(nothing) + 2 * stencil.reach), nothing.dtype)
+    padded_length = len(nothing) + 2 * stencil.reach
+    tape = jnp.zeros((schedule.most_steps, len(divisors), padded_length), nothing.dtype)
     first = (nothing, (nothing,) * len(stencil.weights), tape)
     (_, by_weights, _), (by_states, by_forcing) = jax.lax.scan(
         undo_interval, first, jnp.arange(len(states)), reverse=True
     )
-    return Stencil(by_weights, stencil.offsets), by_states, None, by_forcing, None, None
-
-
-_evolve.defvjp(_forward, _backward)
+    return _Equation(Stencil(by_weights, stencil.offsets), by_states, by_forcing)

@@ -13,10 +13,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
+from jmr.numerics import Penalty, squared_norm
 from jmr.numerics.compute.precision import product
-from jmr.numerics.operators.stencils import shifted
+from jmr.numerics.operators.stencils import cell_divergence, shifted
 from jmr.numerics.solvers.krylov import solve_near_identity
 from jmr.pulse.acquisition import EpiAcquisition
 
@@ -49,6 +51,11 @@ def advect(
     )
     series = _repeated(first, frames) + _sums(np.tri(frames, frames - 1, -1, dtype=bool), steps)
     return series.reshape(frames, *np.shape(first_frame))
+
+
+def divergence_penalty(voxel_size_mm: Float[ArrayLike, "3"]) -> Penalty:
+    """½‖∇·v‖² over the cells between voxels, for a velocity of shape (3, x, y, z)."""
+    return squared_norm().of(Partial(cell_divergence, spacing=jnp.asarray(voxel_size_mm)))
 
 
 def transport_stencils(

@@ -1,4 +1,4 @@
-"""SPIJN: sparsity-promoting iterative joint NNLS, which finds few atoms that serve all voxels."""
+"""Few atoms that serve all voxels: SPIJN, and the choice of its λ from the data."""
 
 from dataclasses import dataclass
 
@@ -9,10 +9,7 @@ from scipy.sparse import csr_array
 from jmr.numerics import Progress, Solution, Status
 from jmr.numerics.solution import silent
 from jmr.relax.decomposition.problem import Decomposition, Problem, used_columns
-from jmr.relax.decomposition.reweighted import FLOOR, coupled_variances
-
-_TOLERANCE = 1e-4
-_MOST_PASSES = 20
+from jmr.relax.decomposition.spijn import MOST_PASSES, spijn_passes
 
 _SAMPLE = (512, 2048)  # voxels: fewer for a large dictionary
 _PATH_STEPS = 16
@@ -61,9 +58,7 @@ def solve_jointly(
     """`spijn`'s weights and λ. `coupled` selects the thesis's third reweighting scheme."""
     if sparsity is not None:
         start, _ = problem.solve(progress=progress)
-        return _reweight(
-            problem, start, sparsity, coupled, _TOLERANCE, _MOST_PASSES, progress
-        ), sparsity
+        return spijn_passes(problem, start, sparsity, coupled, progress=progress), sparsity
 
     size = int(np.clip(2**19 // problem.atom_count, *_SAMPLE))
     sample = np.sort(np.random.default_rng(seed).permutation(len(problem.signals))[:size])
@@ -82,42 +77,6 @@ def solve_jointly(
     if len(atoms) > len(basis.atoms):
         weights, _ = problem.solve(atoms, progress=progress)
     return Solution(value=weights, status=basis.status, history=basis.history), basis.sparsity
-
-
-def _reweight(
-    problem: Problem,
-    weights: csr_array,
-    sparsity: float,
-    coupled: bool,
-    tolerance: float,
-    most_passes: int,
-    progress: Progress = silent,
-) -> Solution[csr_array]:
-    """SPIJN's passes, from given weights. Atoms that no voxel uses are pruned."""
-    strength = sparsity * np.log10(max(len(problem.signals), 2))
-    variances, typical = (
-        np.ones(problem.atom_count),
-        problem.matrices[int(np.median(problem.group))],
-    )
-    changes: list[float] = []
-    while len(changes) < most_passes and len(atoms := used_columns(weights)):
-        usage = np.sqrt(np.bincount(weights.indices, weights.data**2)[atoms])
-        if coupled:
-            matrix = typical[:, atoms]
-            gram = FLOOR * np.eye(len(matrix)) + (matrix * variances[atoms]) @ matrix.T
-            leverage = (matrix * np.linalg.solve(gram, matrix)).sum(axis=0)
-            variances[atoms] = coupled_variances(usage, variances[atoms], leverage)
-        else:
-            variances[atoms] = usage + FLOOR
-        renewed, _ = problem.solve(atoms, strength / np.sqrt(variances[None, atoms]))
-        change = np.linalg.norm(csr_array(renewed - weights).data) / np.linalg.norm(usage)
-        weights, changes = renewed, [*changes, float(change)]
-        progress("SPIJN", len(changes), most_passes)
-        if change < tolerance:
-            break
-    settled = not changes or changes[-1] < tolerance
-    status = Status.CONVERGED if settled else Status.ITERATION_LIMIT
-    return Solution(value=weights, status=status, history=tuple(changes))
 
 
 @dataclass(frozen=True)
@@ -155,7 +114,7 @@ def _smallest_basis(
     for step in range(_PATH_STEPS):
         progress("Choosing the components", step, _PATH_STEPS)
         sparsity = float(np.median(noise) * np.sqrt(allowance)) * _SPARSITY_GROWTH ** (step - 1)
-        fit = _reweight(problem, weights, sparsity, coupled, 1e-2, 3 * _MOST_PASSES)
+        fit = spijn_passes(problem, weights, sparsity, coupled, 1e-2, 3 * MOST_PASSES)
         weights, atoms, history = fit.value, used_columns(fit.value), history + fit.history
         # Clipping leaves the few voxels that fit very badly to `_extend_basis`.
         cost = float(np.minimum(risk(*problem.solve(atoms)) - free_risk, limit).mean())

@@ -78,16 +78,21 @@ def _principal_decays(atoms: Float[np.ndarray, "b1 atom echo"]) -> Float[np.ndar
     return np.linalg.svd(atoms, full_matrices=False)[2][:, : min(_DECAYS, atoms.shape[2] // 2)]
 
 
+def _usual_angle_deg(train: SpinEchoTrain) -> float:
+    return float(np.median(np.asarray(train.refocusing_deg)))
+
+
 def _highest_b1(train: SpinEchoTrain) -> float:
     """That which refocuses best. Under a slice profile, the middle is then turned too far."""
     if train.refocusing_width is None:
-        return min(180 / float(np.asarray(train.refocusing_deg)), _HIGHEST_B1)
+        return min(180 / _usual_angle_deg(train), _HIGHEST_B1)
     trials = np.linspace(LOWEST_B1, _HIGHEST_B1, 200)
     return float(trials[max(_unrefocused_shares(train, trials).argmin(), 1)])
 
 
 def _unrefocused_shares(train: SpinEchoTrain, b1: np.ndarray) -> Float[np.ndarray, " b1"]:
     excited, angles = map(np.asarray, _profiles(train, b1))
+    angles = np.median(angles, axis=-1)
     return (excited * np.cos(angles / 2) ** 2).sum(axis=1) / excited.sum(axis=1)
 
 
@@ -115,7 +120,7 @@ def smooth_b1(
     width_voxels: Float[np.ndarray, "3"],
 ) -> Float[np.ndarray, " voxel"]:
     """Smooth the share that a pulse fails to refocus, which unlike B1 has no fold at 180°."""
-    half_angle = np.deg2rad(float(np.asarray(train.refocusing_deg))) / 2
+    half_angle = np.deg2rad(_usual_angle_deg(train)) / 2
     trials = np.linspace(LOWEST_B1, _highest_b1(train), 200)
     shares = None if train.refocusing_width is None else _unrefocused_shares(train, trials)
     share = np.cos(b1 * half_angle) ** 2 if shares is None else np.interp(b1, trials, shares)

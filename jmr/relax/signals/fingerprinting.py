@@ -40,20 +40,20 @@ def _phase_graph(
     _, turns, tr_ms = jnp.broadcast_arrays(angles, turns, jnp.asarray(train.tr_ms))
 
     def repeat(states: tuple[Array, ...], pulse: tuple[Array, ...]) -> tuple:
-        (dephasing, rephasing, longitudinal), (angle, turn, wait_ms) = states, pulse
+        dephasing, rephasing, longitudinal = states
+        angle, turn, wait_ms = pulse
         kept, swapped, tipped = jnp.cos(angle / 2) ** 2, jnp.sin(angle / 2) ** 2, jnp.sin(angle)
         back = jnp.conj(turn)
-        dephasing, rephasing, longitudinal = (
-            kept * dephasing - swapped * turn**2 * rephasing + tipped * turn * longitudinal,
-            kept * rephasing - swapped * back**2 * dephasing + tipped * back * longitudinal,
-            jnp.cos(angle) * longitudinal - tipped / 2 * (back * dephasing + turn * rephasing),
-        )
+        outward = kept * dephasing - swapped * turn**2 * rephasing + tipped * turn * longitudinal
+        inward = kept * rephasing - swapped * back**2 * dephasing + tipped * back * longitudinal
+        stored = tipped / 2 * (back * dephasing + turn * rephasing)
+        along_field = jnp.cos(angle) * longitudinal - stored
+
         decay, recovery = jnp.exp(-wait_ms / t2_ms), jnp.exp(-wait_ms / t1_ms)
-        return (
-            decay * jnp.concatenate([jnp.conj(rephasing[1:2]), dephasing[:-1]]),
-            decay * jnp.pad(rephasing[1:], (0, 1)),
-            recovery * longitudinal + (1 - recovery) * at_rest,
-        ), dephasing[0]
+        dephasing = decay * jnp.concatenate([jnp.conj(inward[1:2]), outward[:-1]])
+        rephasing = decay * jnp.pad(inward[1:], (0, 1))
+        longitudinal = recovery * along_field + (1 - recovery) * at_rest
+        return (dephasing, rephasing, longitudinal), outward[0]
 
     # Higher orders cannot rephase before the train ends.
     at_rest = jnp.zeros(len(angles) // 2 + 2, jnp.result_type(turns, angles)).at[0].set(1)

@@ -1,11 +1,14 @@
 """Signals of multi-echo spin-echo scans."""
 
+from collections.abc import Sequence
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, ScalarLike
+from jaxtyping import Array, ArrayLike, Float, ScalarLike
 
+from jmr.errors import InputError
 from jmr.numerics.compute.batching import map_blocks, widest_float
 from jmr.relax.signals.slice_profile import USUAL_TIME_BANDWIDTH, relative_flips, slice_positions
 from jmr.settings.relax import SpinEchoModel
@@ -17,7 +20,8 @@ class SpinEchoTrain(eqx.Module):
     echoes: int = eqx.field(static=True)
     spacing_ms: ScalarLike
     first_echo_ms: ScalarLike | None = None
-    refocusing_deg: ScalarLike = 180.0
+    refocusing_deg: ArrayLike | Sequence[float] = 180.0
+    """One angle for all pulses, or one for each echo."""
     refocusing_width: ScalarLike | None = None
     """For a 2-D scan: the refocused slab over the excited slice. None if the pulses act evenly."""
     time_bandwidth: ScalarLike | None = None
@@ -52,44 +56,52 @@ def echo_amplitudes(
 
 def pulse_profile(
     train: SpinEchoTrain, b1: ScalarLike
-) -> tuple[Float[Array, " position"], Float[Array, " position"]]:
-    """At each position across the slice: the magnetisation excited, and the refocusing angle."""
+) -> tuple[Float[Array, " position"], Float[Array, "position pulse"]]:
+    """At each position across the slice: the magnetisation excited, and the refocusing angles."""
     excitation = jnp.pi / 2 * jnp.asarray(b1)
-    refocusing = jnp.deg2rad(jnp.asarray(train.refocusing_deg) * b1)
+    refocusing = jnp.deg2rad(jnp.atleast_1d(jnp.asarray(train.refocusing_deg)) * b1)
+    if refocusing.shape not in ((1,), (train.echoes,)):
+        raise InputError(
+            f"The refocusing angles have the shape {refocusing.shape}. Give one angle, or one for "
+            f"each of the {train.echoes} echoes."
+        )
     if train.refocusing_width is None:
         return jnp.sin(excitation)[None], refocusing[None]
     product = USUAL_TIME_BANDWIDTH if train.time_bandwidth is None else train.time_bandwidth
     positions, step = slice_positions(product)
     excited = step * jnp.sin(excitation * relative_flips(positions, product))
-    return excited, refocusing * relative_flips(positions / train.refocusing_width, product)
+    return excited, jnp.outer(
+        relative_flips(positions / train.refocusing_width, product), refocusing
+    )
 
 
 def _phase_graph(
-    train: SpinEchoTrain, excited: Array, angle: Array, t2_ms: ScalarLike, t1_ms: ScalarLike
+    train: SpinEchoTrain, excited: Array, angles: Array, t2_ms: ScalarLike, t1_ms: ScalarLike
 ) -> Float[Array, " echo"]:
     """Under the CPMG condition the states are real, and only odd orders are occupied at a pulse."""
-    kept, swapped, stored = jnp.cos(angle / 2) ** 2, jnp.sin(angle / 2) ** 2, jnp.sin(angle)
+    shares = (jnp.cos(angles / 2) ** 2, jnp.sin(angles / 2) ** 2, jnp.sin(angles), jnp.cos(angles))
+    shares = [jnp.broadcast_to(share, train.echoes) for share in shares]
     to_echo_ms = jnp.diff(train.echo_times_ms, prepend=0.0) / 2
     to_next_pulse_ms = to_echo_ms + jnp.asarray(train.spacing_ms) / 2
 
-    def refocus(states: tuple[Array, ...], wait_ms: Array) -> tuple[tuple[Array, ...], Array]:
+    def refocus(states: tuple[Array, ...], pulse: tuple) -> tuple[tuple[Array, ...], Array]:
         dephasing, rephasing, longitudinal = states
-        dephasing, rephasing, longitudinal = (
-            kept * dephasing + swapped * rephasing + stored * longitudinal,
-            swapped * dephasing + kept * rephasing - stored * longitudinal,
-            stored / 2 * (rephasing - dephasing) + jnp.cos(angle) * longitudinal,
-        )
+        wait_ms, kept, swapped, stored, unmoved = pulse
+        outward = kept * dephasing + swapped * rephasing + stored * longitudinal
+        inward = swapped * dephasing + kept * rephasing - stored * longitudinal
+        along_field = stored / 2 * (rephasing - dephasing) + unmoved * longitudinal
+
         decay = jnp.exp(-wait_ms / t2_ms)
-        return (
-            decay * jnp.concatenate([rephasing[:1], dephasing[:-1]]),
-            decay * jnp.pad(rephasing[1:], (0, 1)),
-            jnp.exp(-wait_ms / t1_ms) * longitudinal,
-        ), rephasing[0]
+        dephasing = decay * jnp.concatenate([inward[:1], outward[:-1]])
+        rephasing = decay * jnp.pad(inward[1:], (0, 1))
+        longitudinal = jnp.exp(-wait_ms / t1_ms) * along_field
+        return (dephasing, rephasing, longitudinal), inward[0]
 
     # Higher orders cannot rephase before the train ends.
     empty = jnp.zeros(train.echoes // 2 + 1)
     excited = excited * jnp.exp(-to_echo_ms[0] / t2_ms)
-    _, echoes = jax.lax.scan(refocus, (empty.at[0].set(excited), empty, empty), to_next_pulse_ms)
+    start = (empty.at[0].set(excited), empty, empty)
+    _, echoes = jax.lax.scan(refocus, start, (to_next_pulse_ms, *shares))
     return echoes * jnp.exp(-to_echo_ms / t2_ms)
 
 

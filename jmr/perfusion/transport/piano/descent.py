@@ -1,5 +1,6 @@
 """PIANO's fit: stochastic descent on random windows of frames."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -7,41 +8,18 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Scalar
 
 from jmr.errors import FitError
 from jmr.numerics import Progress, Status
+from jmr.numerics.compute.batching import pad_to
 from jmr.numerics.compute.precision import single
+from jmr.numerics.solvers.base import State
+from jmr.numerics.solvers.loops import STEPS_PER_STRETCH, Stretch, stretch_program
 from jmr.perfusion.transport.piano.model import PianoModel
-from jmr.perfusion.transport.piano.optimisers import Momentum, Optimiser, SmoothAdam
+from jmr.perfusion.transport.piano.optimisers import Momentum, SmoothAdam
+from jmr.perfusion.transport.piano.windows import WindowDescent, Windows
 from jmr.perfusion.transport.series import Checkpoint, Estimate, Series
 from jmr.settings.perfusion import PerfusionSettings
-
-
-@functools.partial(jax.jit, static_argnames="window")
-def piano_step(
-    model: PianoModel,
-    optimiser: Optimiser,
-    state: tuple,
-    series: tuple[Array, Array, Array],
-    first: Array,
-    rate: Array,
-    window: int,
-) -> tuple[tuple, Scalar]:
-    """One step on the window that starts at frame `first`, and the mean loss before it.
-
-    `series` has the frames, the durations between them, and whether each later frame counts.
-    """
-    frames, durations, counted = (
-        jax.lax.dynamic_slice_in_dim(values, first, length)
-        for values, length in zip(series, (window + 1, window, window), strict=True)
-    )
-    unknowns, memory = state
-    loss, gradient = jax.value_and_grad(
-        lambda unknowns: model.loss(optimiser.potentials(unknowns), frames, durations, counted)
-    )(unknowns)
-    move, memory = optimiser.move(gradient, memory, rate)
-    return (unknowns - move, memory), loss / jnp.sum(jnp.asarray(model.grid.mask))
 
 
 def fit_piano(
@@ -59,7 +37,7 @@ def fit_piano(
     optimiser = Momentum() if as_published else SmoothAdam.on(shape, series.spacing)
     unit = optimiser.unit(series.frames[:, series.interior])
     frames, durations = single(series.flat / unit), single(series.durations)
-    arrays = (frames, durations, single(~series.held_out[1:]))
+    counted, voxels = single(~series.held_out[1:]), int(np.sum(series.grid.mask))
     window = min(settings.window or max(len(frames) // 3, 1), len(frames) - 1)
 
     random = np.random.default_rng(seed)
@@ -69,23 +47,33 @@ def fit_piano(
     leaves, structure = jax.tree.flatten((unknowns, optimiser.transform.init(unknowns)))
     names = ["potentials", "momentum"] if as_published else ["knots", "count", "mean", "square"]
     saved = resume or {**dict(zip(names, leaves, strict=True)), "history": np.zeros(0)}
-    state = jax.device_put(jax.tree.unflatten(structure, [saved[name] for name in names]))
+    unknowns, memory = jax.device_put(structure.unflatten([saved[name] for name in names]))
     history = saved["history"].tolist()
 
-    def snapshot() -> Checkpoint:
-        leaves = map(np.array, jax.tree.leaves(state))
-        return {**dict(zip(names, leaves, strict=True)), "history": np.array(history)}
+    def snapshot(stretch: Stretch, count: int, done: int) -> Checkpoint:
+        state = stretch.state_after(count)
+        leaves = map(np.array, jax.tree.leaves((state.point, state.memory)))
+        return {**dict(zip(names, leaves, strict=True)), "history": np.array(history[:done])}
 
     while (pace := optimiser.pace(history, len(firsts))) and len(history) < len(order):
-        rate = pace * settings.learning_rate
-        state, loss = piano_step(model, optimiser, state, arrays, order[len(history)], rate, window)
-        history.append(float(loss))
-        if not math.isfinite(history[-1]):
-            raise FitError(f"PIANO diverged at step {len(history)}. Lower --learning-rate.")
-        progress("Descending", len(history), len(order))
-        on_checkpoint(snapshot)
+        upcoming = order[len(history) :][:STEPS_PER_STRETCH]
+        padded = jnp.asarray(pad_to(upcoming, STEPS_PER_STRETCH).astype(np.int32))
+        windows = Windows(model, frames, durations, counted, padded, window)
+        paced = dataclasses.replace(optimiser, rate=pace * settings.learning_rate)
+        program = stretch_program(WindowDescent(paced, tolerance=0.0), windows)
+        stretch, count = Stretch(program, State.first(unknowns, memory), len(upcoming)), 0
+        # The steps beyond a change of pace are dropped.
+        while count < len(stretch) and optimiser.pace(history, len(firsts)) == pace:
+            history.append(stretch.objectives[count] / voxels)
+            count += 1
+            if not math.isfinite(history[-1]):
+                raise FitError(f"PIANO diverged at step {len(history)}. Lower --learning-rate.")
+            progress("Descending", len(history), len(order))
+            on_checkpoint(functools.partial(snapshot, stretch, count, len(history)))
+        state = stretch.state_after(count)
+        unknowns, memory = state.point, state.memory
 
-    potentials, always = optimiser.potentials(state[0]), np.ones(len(durations), bool)
+    potentials, always = optimiser.potentials(unknowns), np.ones(len(durations), bool)
     rates, predict = jax.jit(PianoModel.fields)(model, potentials), jax.jit(PianoModel.predict)
     return Estimate(
         velocity=np.asarray(rates.velocity),

@@ -1,4 +1,4 @@
-"""PIANO's fields, scheme and loss, as published: V = ∇Γ₁ × ∇Γ₂ and D = L², with upwinding."""
+"""PIANO's fields and scheme, as published: V = ∇Γ₁ × ∇Γ₂ and D = L², with upwinding."""
 
 import equinox as eqx
 import jax
@@ -10,7 +10,6 @@ from jmr.numerics.operators.stencils import shifted
 from jmr.perfusion.transport.evolution import DORMAND_PRINCE, evolve
 from jmr.perfusion.transport.model import Rates, TracerGrid, assemble, inflow
 
-_SMOOTHNESS_WEIGHT = 0.1
 _BLUR_VOXELS = 0.6
 _EDGE_QUANTILE = 0.9
 _STABLE_PER_STEP = 0.17
@@ -26,7 +25,7 @@ def upwind(grid: TracerGrid, axis: int, side: int, drift: Array, spread: Array) 
 
 
 class PianoModel(eqx.Module):
-    """From the potentials Γ₁, Γ₂ and L to the fields, the frames and the loss."""
+    """From the potentials Γ₁, Γ₂ and L to the fields, the frames and their smoothness."""
 
     grid: TracerGrid
     predicted: Bool[Array, "x y z"]
@@ -72,13 +71,10 @@ class PianoModel(eqx.Module):
             durations,
         )
 
-    def loss(self, potentials: Array, frames: Array, durations: Array, counted: Array) -> Scalar:
-        """Equation 8 on one window of frames, summed over the voxels."""
-        never = jnp.zeros(len(durations), bool)
-        misses = self.predict(potentials, frames, durations, never) - frames[1:]
+    def smoothness(self, potentials: Array) -> Scalar:
+        """Equation 6, for the velocity and the diffusivity."""
         velocity, diffusivity, _ = self.fields(potentials)
-        smoothness = self.roughness(velocity) + self.roughness(diffusivity[None])
-        return (counted * (misses**2).sum(axis=1)).mean() + _SMOOTHNESS_WEIGHT * smoothness
+        return self.roughness(velocity) + self.roughness(diffusivity[None])
 
     def roughness(self, channels: Float[Array, "channel x y z"]) -> Scalar:
         """Σ w·‖∇channel‖², with w small where the blurred channels have an edge."""

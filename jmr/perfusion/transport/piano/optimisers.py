@@ -26,6 +26,8 @@ _SLOWING, _SLOWINGS = 0.4, 3
 class Momentum(eqx.Module):
     """Descent with momentum on the potentials themselves, with the paper's stopping rule."""
 
+    rate: float = 1.0
+
     largest_move = 0.05  # per step, before momentum; without a limit the descent diverges
     tolerance, quiet_steps = 1e-3, 10
     transform = optax.trace(0.9)
@@ -40,9 +42,10 @@ class Momentum(eqx.Module):
     def potentials(self, unknowns: Array) -> Float[Array, "3 x y z"]:
         return unknowns
 
-    def move(self, gradient: Array, state: optax.OptState, rate: Array) -> tuple:
-        clipped = jnp.clip(rate * gradient, -self.largest_move, self.largest_move)
-        return self.transform.update(clipped, state)
+    def update(self, gradient: Array, state: optax.OptState, _: Array) -> tuple:
+        clipped = jnp.clip(self.rate * gradient, -self.largest_move, self.largest_move)
+        move, state = self.transform.update(clipped, state)
+        return optax.tree.scale(-1, move), state
 
     def order(self, random: np.random.Generator, firsts: np.ndarray, steps: int) -> np.ndarray:
         """The first frame of each step's window."""
@@ -62,6 +65,8 @@ class SmoothAdam(eqx.Module):
 
     blurs: tuple[Float[Array, "_ _"], ...]
     """A matrix for each axis."""
+    rate: float = 1.0
+
     transform = optax.scale_by_adam(b2=0.99)
 
     @staticmethod
@@ -82,9 +87,9 @@ class SmoothAdam(eqx.Module):
             unknowns = jnp.tensordot(unknowns, blur, (1, 1), precision="highest")
         return unknowns * _STRIDES[:, None, None, None]
 
-    def move(self, gradient: Array, state: optax.OptState, rate: Array) -> tuple:
+    def update(self, gradient: Array, state: optax.OptState, _: Array) -> tuple:
         direction, state = self.transform.update(gradient, state)
-        return optax.tree.scale(rate * _ADAM_RATE, direction), state
+        return optax.tree.scale(-self.rate * _ADAM_RATE, direction), state
 
     def order(self, random: np.random.Generator, firsts: np.ndarray, steps: int) -> np.ndarray:
         """Each window once before any comes again, so that the epochs' losses can be compared."""

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from jmr.numerics.compute.devices import slab
+from jmr.numerics.objective import Evaluation
 from jmr.perfusion.transport.model import (
     Rates,
     TracerGrid,
@@ -88,6 +89,12 @@ class Problem(eqx.Module):
     def starts(self, unknowns: Unknowns) -> Float[Array, "interval voxel"]:
         return self.frames[:-1] + self.corrections(unknowns)[self.window_of]
 
+    def evaluate(self, unknowns: Unknowns) -> Evaluation:
+        """What a solver asks of an objective."""
+        with_gradient = jax.value_and_grad(negative_log_posterior, has_aux=True)
+        (objective, misfit), gradient = with_gradient(unknowns, self)
+        return Evaluation(objective, gradient, misfit)
+
 
 def negative_log_posterior(unknowns: Unknowns, problem: Problem) -> tuple[Scalar, Scalar]:
     """Also returns the typical misfit.
@@ -111,9 +118,6 @@ def negative_log_posterior(unknowns: Unknowns, problem: Problem) -> tuple[Scalar
     excess = jnp.maximum(stiffness(problem.grid, rates) - problem.affordable_steps, 0)
     priors = problem.penalty(unknowns.coefficients) + 10 * (excess**2).sum()
     return problem.independence * surprise + priors, jnp.exp(surprise / counts.sum())
-
-
-objective_and_gradient = jax.jit(jax.value_and_grad(negative_log_posterior, has_aux=True))
 
 
 @jax.jit

@@ -4,6 +4,7 @@ Short windows cannot mistake one feature of the tracer for the next, and long on
 noise. Between the stages, the prior's amplitudes are learnt from the fields so far.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,9 +13,11 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jmr.errors import FitError
 from jmr.numerics import Progress, Status
 from jmr.numerics.compute.devices import gathered, spread
-from jmr.numerics.solvers.quasi_newton import lbfgs
+from jmr.numerics.solvers.loops import Stretch, stretches
+from jmr.numerics.solvers.quasi_newton import ScaledLbfgs
 from jmr.perfusion.sampling import ArterialInput
 from jmr.perfusion.transport.checks import speed_check
 from jmr.perfusion.transport.potential.arrival import fit_arrival
@@ -23,7 +26,6 @@ from jmr.perfusion.transport.potential.objective import (
     Problem,
     Unknowns,
     field_sizes,
-    objective_and_gradient,
     rates_and_prediction,
 )
 from jmr.perfusion.transport.potential.setup import Setup, State
@@ -154,37 +156,34 @@ def _run_stage(
     gains = [
         gathered(gain) for gain in (problem.fields.gain, problem.start_gain, problem.flow_gain)
     ]
-    misfits, latest = [], state.misfit
+    misfits: list[float] = []
 
-    def evaluate(unknowns: Unknowns) -> tuple:
-        nonlocal latest
-        (value, latest), gradient = objective_and_gradient(unknowns, problem)
-        return value, gradient
-
-    def state_at(unknowns: Unknowns) -> State:
+    def state_at(unknowns: Unknowns, done: int) -> State:
         cosines, corrections, flows = map(np.multiply, gains, map(gathered, unknowns))
-        history = np.append(state.history, misfits)
+        history = np.append(state.history, misfits[:done])
         return replace(
             state, cosines=cosines, corrections=corrections, flows=flows, history=history
         )
 
-    def on_step(done: int, unknowns: Unknowns) -> None:
-        misfits.append(float(latest))
-        report(len(state.history) + done, lambda: state_at(unknowns))
+    def snapshot(stretch: Stretch, count: int, done: int) -> State:
+        return state_at(stretch.state_after(count).point, done)
 
     start = (
         values / np.maximum(gain, 1e-30)
         for values, gain in zip((state.cosines, state.corrections, state.flows), gains, strict=True)
     )
-    fit = lbfgs(
-        evaluate,
-        spread(Unknowns(*jax.device_put(list(start))), state.corrections.shape[1]),
-        tolerance=tolerance,
-        max_iterations=steps,
-        on_step=on_step,
-    )
+    unknowns = spread(Unknowns(*jax.device_put(list(start))), state.corrections.shape[1])
+    solver, status = ScaledLbfgs(tolerance=tolerance, max_iterations=steps), Status.ITERATION_LIMIT
+    for stretch in stretches(solver, problem, unknowns):
+        unknowns, status = stretch.state.point, stretch.state.status
+        if status is Status.NOT_FINITE:
+            raise FitError("The objective is not finite at the starting point.")
+        for count, misfit in enumerate(stretch.misfits, 1):
+            misfits.append(misfit)
+            done = len(misfits)
+            report(len(state.history) + done, functools.partial(snapshot, stretch, count, done))
     misfit = (misfits or [state.misfit])[-1]
-    return replace(state_at(fit.value), misfit=misfit), fit.value, fit.status
+    return replace(state_at(unknowns, len(misfits)), misfit=misfit), unknowns, status
 
 
 def _held_out_errors(

@@ -1,0 +1,1 @@
+"""How a minimum depends on the data and the model."""
