@@ -98,3 +98,9 @@ class Inversion(eqx.Module):
     @property
     def converged(self) -> Bool[Array, "*solve"]:
         return self.codes == Status.CONVERGED.code
+
+    def __repr__(self) -> str:
+        return (
+            f"Inversion(value={self.value}, status={self.status}, iterations={self.iterations}, "
+            f"residual_norm={self.residual_norm})"
+        )

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.tree_util import Partial
 from jaxtyping import PyTree
@@ -15,7 +16,7 @@ from jaxtyping import PyTree
 
 def is_traced(*trees: PyTree) -> bool:
     """Whether any value is unknown, because `jit`, `vmap` or `grad` stands in for it."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def array_module(*trees: PyTree) -> Any:

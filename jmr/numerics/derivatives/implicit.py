@@ -103,7 +103,8 @@ def _change(function: PyTree, tangent: PyTree, argument: Array) -> Array:
 
 def _solve(system: Callable[[Array], Array], target: Array) -> Array:
     if len(target) > _FEW_UNKNOWNS:
-        return minres(system, target)
+        # The minimum itself is known to about half of its digits.
+        return minres(system, target, float(jnp.finfo(target.dtype).eps) ** 0.5)
     # A voxel's parameters may differ in size by more than float32 can bridge, so scale them first.
     matrix = jax.vmap(system)(jnp.eye(len(target), dtype=target.dtype))
     diagonal = jnp.abs(jnp.diagonal(matrix))

@@ -30,13 +30,17 @@ class _Lanczos(NamedTuple):
     steps: Array
 
 
-def minres(operator: Callable[[Array], Array], target: Vector) -> Vector:
-    """The x that minimises ‖operator(x) − target‖; NaN if the steps run out far from it."""
+def minres(operator: Callable[[Array], Array], target: Vector, tolerance: float = 0) -> Vector:
+    """The x that minimises ‖operator(x) − target‖; NaN if the steps run out far from it.
+
+    It stops at a residual of `tolerance` times the target, or else at that of rounding.
+    """
     epsilon = jnp.finfo(target.dtype).eps
+    allowed = max(tolerance, 4 * epsilon)
     most_steps = min(_STEPS_PER_ENTRY * len(target), _MOST_STEPS)
 
     def goes_on(old: _Lanczos) -> Array:
-        return old.has_more & (jnp.abs(old.residual) > 4 * epsilon) & (old.steps < most_steps)
+        return old.has_more & (jnp.abs(old.residual) > allowed) & (old.steps < most_steps)
 
     def step(old: _Lanczos) -> _Lanczos:
         earlier, vector = old.vectors

@@ -85,10 +85,10 @@ class Solver(eqx.Module):
         return 1e-10 if real_dtype(point) == np.float64 else 1e-6
 
     def has_settled(
-        self, point: PyTree, change: PyTree, gradient: PyTree, scale: Scalar
+        self, point: PyTree, change: PyTree, gradient: PyTree, scale: Scalar, slack: float = 1
     ) -> Bool[Array, ""]:
         """Small steps alone prove little, since small unknowns hide behind large ones."""
-        tolerance = self.tolerance_for(point)
+        tolerance = slack * self.tolerance_for(point)
         is_level = sensitivity(point, gradient) <= _GRADIENT_ALLOWANCE * tolerance * scale
         return is_level & (norm(change) <= tolerance * norm(point))
 

@@ -69,9 +69,9 @@ def nnls(
     """
     _check_shapes(np.shape(matrix), np.shape(targets), group, costs)
     if is_traced(matrix, targets, group, costs):
-        return _traced(*inexact((matrix, targets, costs)), group, squared)
-    arrays = jax.tree.map(np.asarray, (matrix, targets, group, costs))
-    return _in_blocks(*arrays, squared, on_block)
+        return _traced(inexact(matrix), inexact(targets), inexact(costs), group, squared)
+    group, costs = (None if own is None else np.asarray(own) for own in (group, costs))
+    return _in_blocks(np.asarray(matrix), np.asarray(targets), group, costs, squared, on_block)
 
 
 def _check_shapes(matrix: tuple, targets: tuple, group: Any, costs: Any) -> None:
@@ -93,7 +93,8 @@ def _traced(
     costs = jnp.broadcast_to(0.0 if costs is None else costs, (len(targets), matrix.shape[-1]))
 
     def solve(matrix: Array, targets: Array, costs: Array) -> SparseFit:
-        weights = traced_nnls(*(own.astype(dtype) for own in (matrix, targets, costs)), squared)
+        matrix, targets, costs = (own.astype(dtype) for own in (matrix, targets, costs))
+        weights = traced_nnls(matrix, targets, costs, squared)
         return SparseFit(weights, jnp.linalg.norm(product(weights, matrix.T) - targets, axis=1))
 
     if group is None:

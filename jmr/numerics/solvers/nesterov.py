@@ -26,6 +26,8 @@ _QUICK_FALL = 0.95
 """A nonlinear model's curvature changes while the objective falls quickly. The length grows only
 then, and at restarts: a length that kept growing would upset the momentum again and again."""
 _QUIET_STEPS = 2  # momentum passes through slow turns
+_RUN_UP = 10  # steps after a restart, in which speed is expected to grow
+_INEXACT_SLACK = 10  # steps cannot get as small as the error of the shrinkage within them
 
 
 class _Memory(NamedTuple):
@@ -44,7 +46,11 @@ def momentum(age: Any) -> Array:
 
 
 class Nesterov(Solver):
-    """FISTA with restarts. It handles every penalty, and needs one gradient in each step."""
+    """FISTA with restarts. It handles every penalty, and needs one gradient in each step.
+
+    Some shrinkage is itself an iteration, as for total variation. That then takes the `tolerance`,
+    and the solver's own steps take ten times as much.
+    """
 
     shrinks: ClassVar[bool] = True
 
@@ -66,14 +72,17 @@ class Nesterov(Solver):
         move = add_scaled(difference(point, downhill), -old.length, old.gradient)
         velocity = add_scaled(move, momentum(old.age), old.velocity)
         # Momentum that points uphill is dropped, which makes the convergence linear.
-        age = jnp.where(inner(move, velocity) < 0, 0, old.age + 1)
+        restarts, speeds_up = inner(move, velocity) < 0, norm(velocity) > norm(old.velocity)
+        if shrinkage.indirect:  # momentum would keep the errors of inexact shrinkage circling
+            restarts |= speeds_up & (old.age >= _RUN_UP)
+        age = jnp.where(restarts, 0, old.age + 1)
         ahead = add_scaled(point, momentum(age), velocity)
 
         found, scale = objective.evaluate(ahead), objective.scale(state.objective)
         is_safe, length = _judge_length(state, ahead, found, scale)
-        is_quiet = self.has_settled(point, velocity, scaled(1 / old.length, move), scale)
-        is_quiet &= norm(velocity) <= norm(old.velocity)  # else it is only gathering speed
-        quiet_steps = jnp.where(is_quiet, old.quiet_steps + 1, 0)
+        slack = _INEXACT_SLACK if shrinkage.indirect else 1
+        is_quiet = self.has_settled(point, velocity, scaled(1 / old.length, move), scale, slack)
+        quiet_steps = jnp.where(is_quiet & ~speeds_up, old.quiet_steps + 1, 0)
         memory = _Memory(ahead, found.gradient, velocity, age, length, duals, quiet_steps)
         taken = State(point, memory, found.objective, found.misfit, state.steps, state.code)
 

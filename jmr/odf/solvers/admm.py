@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from jmr.numerics.compute.batching import pad_to
+from jmr.numerics.compute.block_sizes import VECTORS
 from jmr.numerics.compute.precision import product, single
 from jmr.numerics.solution import Solution
 from jmr.numerics.solvers.fixed_point import iterate
 from jmr.odf.solvers.cone_quadratic import ConeQuadratic, Stopping
 
-_BLOCK_ROWS = 1024  # stay in the processor's cache
 _RELAXATION = 1.9  # converges below 2
 
 
@@ -50,13 +50,14 @@ def admm(problem: ConeQuadratic, tie_weight: float, stopping: Stopping) -> Solut
     samples = single(np.asarray(problem.samples).T)
     pull = single(tie_weight * inverse @ np.asarray(problem.samples))
     firmness = single(1 / (1 + tie_weight / float(problem.negativity_weight)))
+    rows = VECTORS.rows(len(target))
 
     def block(first: int) -> tuple[Splitting, tuple]:
-        own = pad_to(target[first : first + _BLOCK_ROWS], _BLOCK_ROWS)
+        own = pad_to(target[first : first + rows], rows)
         untied, state = _start(inverse.astype(np.float32), own, samples)
         return Splitting(untied, samples, pull, firmness), state
 
-    blocks = list(map(block, range(0, len(target), _BLOCK_ROWS)))
+    blocks = list(map(block, range(0, len(target), rows)))
     fit = iterate(admm_step, blocks, **vars(stopping), watched=1)
     value = np.concatenate([np.asarray(part).T for part in fit.value])[: len(target)]
     return Solution(value=value, status=fit.status, history=fit.history)

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, ScalarLike
 
-_STEPS_PER_SAMPLE = 10  # of the arterial input, in the convolution
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
+_LONGEST_TRANSIT = 20  # deviations above the mean; fewer than 10⁻⁹ of all transits take longer
 
 
 def tissue_curve(
@@ -23,20 +23,29 @@ def tissue_curve(
     distribution with the mean `mtt_s`. Its `shape` is at least 1, which gives an exponential
     residue. A flow of 0.01 per second is 60 ml per 100 ml and minute.
     """
-    times_s = jnp.asarray(times_s, float)
-    count = _STEPS_PER_SAMPLE * len(times_s)
-    step_s = (times_s[-1] - times_s[0]) / (count - 1)
-    ages_s = step_s * (jnp.arange(count, dtype=float) + 0.5)
-    residue = _residue(ages_s, mtt_s, shape)
+    times_s, artery = jnp.asarray(times_s, float), jnp.asarray(artery, float)
+    # The input is a first step and then a ramp from each sample on, and their responses add up.
+    slopes = jnp.diff(artery) / jnp.diff(times_s)
+    bends = jnp.diff(jnp.pad(slopes, 1))
+    since_s = times_s[:, None] - delay_s - times_s[None]
+    has_begun = since_s > 0
+    to_step, to_ramp = _responses(jnp.where(has_begun, since_s, 1), mtt_s, shape)
+    from_step = artery[0] * jnp.where(has_begun, to_step, 0)[:, 0]
+    from_ramps = (bends[None] * jnp.where(has_begun, to_ramp, 0)).sum(axis=1)
+    return (from_step + from_ramps) * flow_per_s
 
-    entry_times_s = times_s[:, None] - delay_s - ages_s[None]
-    entered = jnp.interp(entry_times_s, times_s, jnp.asarray(artery, float), left=0.0)
-    return flow_per_s * step_s * (entered * residue[None]).sum(axis=1)
 
+def _responses(since_s: Array, mtt_s: ScalarLike, shape: ScalarLike) -> tuple[Array, Array]:
+    """The residue's first and second integrals, from the moments of the transits that have ended.
 
-def _residue(ages_s: Array, mtt_s: ScalarLike, shape: ScalarLike) -> Array:
-    """By Gauss's rule, since JAX's incomplete gamma function has no second derivative."""
-    spans_s = jnp.diff(ages_s, prepend=0.0)[:, None]
-    nodes_s = ages_s[:, None] - spans_s * (_NODES[None] + 1) / 2
-    density = jax.scipy.stats.gamma.pdf(nodes_s, shape, scale=mtt_s / shape)
-    return 1 - jnp.cumsum((density * spans_s * _WEIGHTS[None] / 2).sum(axis=1))
+    Gauss's rule gives these, since JAX's incomplete gamma function has no second derivative.
+    """
+    end_s = jnp.minimum(since_s, mtt_s * (1 + _LONGEST_TRANSIT / jnp.sqrt(shape)))[..., None]
+    roots = (_NODES[None, None] + 1) / 2  # squared, they crowd where the density is steep
+    transits_s = end_s * roots**2
+    density = jax.scipy.stats.gamma.pdf(transits_s, shape, scale=mtt_s / shape)
+    shares = density * end_s * roots * _WEIGHTS[None, None]
+    ended, first, second = ((shares * transits_s**power).sum(axis=-1) for power in range(3))
+    remaining = jnp.where(since_s > end_s[..., 0], 0, 1 - ended)
+    to_step = since_s * remaining + first
+    return to_step, since_s**2 * remaining / 2 + since_s * first - second / 2

@@ -143,8 +143,8 @@ def transport_tracer(
     series: Float[ArrayLike, "frame x y z"],
     most_steps: int = 32,
     *,
-    clearance_per_s: Float[ArrayLike, "x y z"] | float = 0.0,
-    arriving_per_s: Float[ArrayLike, "interval x y z"] | float = 0.0,
+    clearance_per_s: Float[ArrayLike, "x y z"] | ScalarLike = 0.0,
+    arriving_per_s: Float[ArrayLike, "interval x y z"] | ScalarLike = 0.0,
 ) -> Float[Array, "frame x y z"]:
     """Predict `series` from its first frame and its values on the mask's outermost voxels.
 

@@ -1,5 +1,7 @@
 """Signals of fingerprinting and balanced steady-state scans."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,6 +9,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, ScalarLike
 
 from jmr.numerics.compute.batching import map_blocks
+from jmr.numerics.compute.block_sizes import PHASE_GRAPHS
+from jmr.numerics.compute.tracing import is_traced
 
 
 class FingerprintTrain(eqx.Module):
@@ -28,14 +32,21 @@ def fingerprint(
     The receiver's phase is fixed: a lone pulse of phase φ gives sin(flip)·exp(iφ). `b1` scales the
     flip angles, but not the inversion, which is taken to be adiabatic.
     """
-    turns = jnp.exp(1j * jnp.deg2rad(jnp.asarray(train.phase_deg)))
-    return _phase_graph(train, turns, t1_ms, t2_ms, b1)
+    return _phase_graph(train, jnp.asarray(_turns(train)), t1_ms, t2_ms, b1) + 0j
+
+
+def _turns(train: FingerprintTrain) -> Inexact[ArrayLike, "*pulse"]:
+    """exp(iφ) for each pulse. It is real if all phases are known to be 0° or 180°."""
+    if is_traced(train.phase_deg):
+        return jnp.exp(1j * jnp.deg2rad(jnp.asarray(train.phase_deg)))
+    turns = np.exp(1j * np.deg2rad(np.asarray(train.phase_deg, float)))
+    return np.asarray(np.real(turns) if np.abs(np.imag(turns)).max() < 1e-9 else turns)
 
 
 def _phase_graph(
     train: FingerprintTrain, turns: Array, t1_ms: ScalarLike, t2_ms: ScalarLike, b1: ScalarLike
 ) -> Array:
-    """`turns` is exp(iφ). Where that is real, so are all states, at a quarter of the cost."""
+    """Where `turns` is real, so are all states, at a quarter of the cost."""
     angles = jnp.deg2rad(jnp.asarray(train.flip_deg)) * b1
     _, turns, tr_ms = jnp.broadcast_arrays(angles, turns, jnp.asarray(train.tr_ms))
 
@@ -72,13 +83,10 @@ def fingerprints(
     train: FingerprintTrain, t1_ms: np.ndarray, t2_ms: np.ndarray, b1: np.ndarray | float = 1.0
 ) -> Inexact[np.ndarray, "... pulse"]:
     """`fingerprint` for arrays that broadcast together. It is real if all phases are 0° or 180°."""
-    turns = np.exp(1j * np.deg2rad(np.asarray(train.phase_deg, float)))
-    turns = np.real(turns) if np.abs(np.imag(turns)).max() < 1e-9 else turns
     tissues = np.broadcast_arrays(*(np.asarray(values, float) for values in (t1_ms, t2_ms, b1)))
-    on_device = jax.device_put((train, turns))
-    signals = map_blocks(
-        lambda *block: _many_phase_graphs(*on_device, *block), *map(np.ravel, tissues), block=32
-    )
+    on_device = jax.device_put((train, _turns(train)))
+    of_block = functools.partial(_many_phase_graphs, *on_device)
+    signals = map_blocks(of_block, *map(np.ravel, tissues), block=PHASE_GRAPHS)
     return signals.reshape(*tissues[0].shape, -1)
 
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, ScalarLike
 
 from jmr.errors import InputError
 from jmr.numerics.compute.batching import map_blocks, widest_float
+from jmr.numerics.compute.block_sizes import ECHO_TRAINS
 from jmr.relax.signals.slice_profile import USUAL_TIME_BANDWIDTH, relative_flips, slice_positions
 from jmr.settings.relax import SpinEchoModel
 
@@ -124,7 +125,7 @@ def spin_echo_signals(
             lambda t2_block, b1_block: _many_amplitudes(train, t2_block, b1_block, t1_ms),
             t2_ms.ravel(),
             b1.ravel(),
-            block=512,
+            block=ECHO_TRAINS,
         )
     signals = np.abs(signals) if model == "epg-magnitude" else signals
     return signals.reshape(*t2_ms.shape, train.echoes)

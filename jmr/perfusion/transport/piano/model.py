@@ -3,14 +3,14 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Scalar
 
+from jmr.numerics.operators.separable import along_axes, gaussian_matrix
 from jmr.numerics.operators.stencils import shifted
 from jmr.perfusion.transport.evolution import DORMAND_PRINCE, evolve
 from jmr.perfusion.transport.model import Rates, TracerGrid, assemble, inflow
 
-_BLUR_VOXELS = 0.6
+_BLUR_VOXELS, _BLUR_REACH = 0.6, 4
 _EDGE_QUANTILE = 0.9
 _STABLE_PER_STEP = 0.17
 _MOST_EXCHANGE = 1.0
@@ -81,7 +81,7 @@ class PianoModel(eqx.Module):
         inside = jnp.asarray(self.grid.mask)
 
         def closeness(channel: Array) -> Array:
-            edges = self.steepness(_blurred(channel, self.grid.axes))
+            edges = self.steepness(_blurred(channel))
             level = jnp.nanquantile(jnp.where(inside, edges, jnp.nan), _EDGE_QUANTILE)
             return jnp.exp(-edges / (level + 1e-30))
 
@@ -89,10 +89,7 @@ class PianoModel(eqx.Module):
         return (inside * weight * jax.vmap(self.steepness)(channels).sum(axis=0)).sum()
 
 
-def _blurred(volume: Array, axes: list[int]) -> Array:
-    taps = np.exp(-0.5 * (np.arange(-2, 3) / _BLUR_VOXELS) ** 2)
-    for axis in axes:
-        volume = sum(
-            float(t) * shifted(volume, k - 2, axis) for k, t in enumerate(taps / taps.sum())
-        )  # pyright: ignore[reportAssignmentType]
-    return volume
+def _blurred(volume: Array) -> Array:
+    """Its scale does not matter, since edges are judged against their own quantile."""
+    matrices = [gaussian_matrix(n, _BLUR_VOXELS, reach=_BLUR_REACH) for n in volume.shape]
+    return along_axes(volume, [jnp.asarray(own, volume.dtype) for own in matrices])

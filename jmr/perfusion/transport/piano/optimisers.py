@@ -14,6 +14,8 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
+from jmr.numerics.operators.separable import along_axes, gaussian_matrix
+
 _BLUR_VOXELS = 2.8
 _ADAM_RATE = 0.1
 _STRIDES = np.array([3.0, 3.0, 0.015], np.float32)
@@ -83,9 +85,7 @@ class SmoothAdam(eqx.Module):
         return knots
 
     def potentials(self, unknowns: Array) -> Float[Array, "3 x y z"]:
-        for blur in self.blurs:
-            unknowns = jnp.tensordot(unknowns, blur, (1, 1), precision="highest")
-        return unknowns * _STRIDES[:, None, None, None]
+        return along_axes(unknowns, self.blurs) * _STRIDES[:, None, None, None]
 
     def update(self, gradient: Array, state: optax.OptState, _: Array) -> tuple:
         direction, state = self.transform.update(gradient, state)
@@ -111,6 +111,5 @@ def _blur_matrix(length: int, width: float) -> Float[Array, "voxel knot"]:
     """The knots reach beyond the image, so that a potential can slope at its edge."""
     if length <= 2:
         return jnp.ones((length, 1), jnp.float32)
-    knots = np.arange(-math.ceil(2 * width), length + math.ceil(2 * width))
-    weights = np.exp(-0.5 * (np.subtract.outer(np.arange(length), knots) / width) ** 2)
+    weights = gaussian_matrix(length, width, margin=math.ceil(2 * width))
     return jnp.asarray(weights / weights.sum(axis=1, keepdims=True), jnp.float32)
