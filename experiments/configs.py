@@ -16,6 +16,8 @@ from jmr.io.storage.configs import read_config
 
 ROOT = Path(__file__).parent
 PAPERS = {"spijn": "relax", "hardi": "odf", "mrai": "pulse", "piano": "perfusion"}
+FOLDERS = PAPERS | {"library": "numerics"}
+"""The folders of configs, each with the package that it tries."""
 _KEYS = {
     **dict.fromkeys(("title", "about", "recipe"), str),
     **dict.fromkeys(("parameters", "quick", "sweep", "data"), dict),
@@ -44,10 +46,10 @@ class Experiment:
 
 def find_configs(targets: Sequence[str]) -> list[Path]:
     if not targets:
-        raise InputError(f"Name a config file, a paper ({', '.join(PAPERS)}) or all.")
+        raise InputError(f"Name a config file, a folder ({', '.join(FOLDERS)}) or all.")
     paths = []
     for target in targets:
-        papers = [paper for paper, method in PAPERS.items() if target in (paper, method, "all")]
+        papers = [paper for paper, method in FOLDERS.items() if target in (paper, method, "all")]
         found = [path for paper in papers for path in sorted((ROOT / paper).glob("*.toml"))]
         paths += found or [Path(target)]
     return list(dict.fromkeys(paths))
@@ -144,7 +146,7 @@ def _claim(path: Path, fields: Any) -> Claim:
 def _find_recipe(path: Path, name: str) -> Callable[..., Findings]:
     """`paper.module.function`, within this package."""
     parts = name.split(".")
-    if len(parts) == 3 and parts[0] in PAPERS and (ROOT / parts[0] / f"{parts[1]}.py").exists():
+    if len(parts) == 3 and parts[0] in FOLDERS and (ROOT / parts[0] / f"{parts[1]}.py").exists():
         module = importlib.import_module(f"experiments.{parts[0]}.{parts[1]}")
         if inspect.isfunction(recipe := getattr(module, parts[2], None)):
             return recipe

@@ -12,7 +12,7 @@ Table = list[dict[str, Any]]
 
 @dataclass(frozen=True)
 class Findings:
-    """Figures and tables by file name. They depend on nothing but the parameters and the seed."""
+    """Figures and tables by file name. Times aside, the parameters and the seed decide them."""
 
     figures: dict[str, Figure] = field(default_factory=dict)
     tables: dict[str, Table] = field(default_factory=dict)

@@ -5,7 +5,7 @@ import json
 from pathlib import Path
 
 from experiments.claims import DIFFERENT, NOT_RUN, REPRODUCED
-from experiments.configs import PAPERS, Experiment
+from experiments.configs import FOLDERS, Experiment
 from jmr.io.storage.results import RECORD, write_atomically
 from jmr.plot.report import Section, render_report
 
@@ -21,7 +21,7 @@ def write_gallery(output: Path, known: list[Experiment], not_run: dict[str, str]
     }
     sections = []
     for record_path in (
-        p for paper in PAPERS for p in sorted(output.glob(f"{paper}/[!.]*/{RECORD}"))
+        p for paper in FOLDERS for p in sorted(output.glob(f"{paper}/[!.]*/{RECORD}"))
     ):
         folder, record = record_path.parent, json.loads(record_path.read_text(encoding="utf-8"))
         name = folder.relative_to(output).as_posix()
