@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from cyclopts import App, CycloptsError, Parameter
 
@@ -35,7 +35,7 @@ def run(
     Parameters
     ----------
     targets
-        Config files, papers (spijn, hardi, mrai, piano), or `all`.
+        Config files, folders (spijn, hardi, mrai, piano, library), or `all`.
     output
         Folder for the results. Those already there and up to date are kept.
     quick
@@ -66,6 +66,7 @@ def benchmark(
     output: Annotated[Path | None, Parameter(alias="-o")] = None,
     quick: bool = False,
     data: _DataFolder = None,
+    device: Literal["cpu", "gpu", "tpu"] | None = None,
 ) -> int:
     """Compare speed and memory with peers. Leave the machine otherwise idle.
 
@@ -79,8 +80,10 @@ def benchmark(
         Use tiny sizes, which shows only that the comparisons run.
     data
         The folder of real scans.
+    device
+        What the subject `devices` compares with the CPU. By default, the GPU or TPU that JAX finds.
     """
-    return run_benchmarks(names, output, quick, _checked_folder(data))
+    return run_benchmarks(names, output, quick, _checked_folder(data), device)
 
 
 def _checked_folder(data: Path | None) -> Path | None:

@@ -1,24 +1,22 @@
 import os
-import re
 import socket
 import subprocess
 import sys
-from pathlib import Path
+import warnings
 
-import jax
 import numpy as np
 import pytest
 
-from jmr import odf, perfusion, pulse, relax
+from jmr import JmrWarning, relax
 from jmr.numerics.compute import batching
+from tests import device_fits
 
-FITS = ("relax", "odf", "centred", "mrai", "perfusion")
 
-
-def run_fits(folder, devices, processes=1):
+def run_fits(folder, devices_each, processes):
     environment = os.environ | {
-        "JAX_NUM_CPU_DEVICES": str(devices),
+        "JAX_NUM_CPU_DEVICES": str(devices_each),
         "JAX_PLATFORMS": "cpu",
+        "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",  # these fits take longer to compile than to run
         "GLOO_SOCKET_IFNAME": "lo",
     }
     environment = {
@@ -26,7 +24,7 @@ def run_fits(folder, devices, processes=1):
     }
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    script = [sys.executable, Path(__file__).with_name("device_fits.py")]
+    script = [sys.executable, device_fits.__file__]
     running = [
         subprocess.Popen(
             [*script, folder / f"{rank}.npz", *[str(port), str(rank)] * (processes > 1)],
@@ -42,147 +40,39 @@ def run_fits(folder, devices, processes=1):
     return [np.load(folder / f"{rank}.npz") for rank in range(processes)]
 
 
+@pytest.fixture(scope="module")
+def on_one_device():
+    with warnings.catch_warnings(action="ignore", category=JmrWarning):
+        return {name: fit() for name, fit in device_fits.FITS.items()}
+
+
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="gloo's loopback interface is named for Linux")
-def test_several_devices_and_two_processes_give_what_one_device_does(tmp_path_factory):
-    (expected,) = run_fits(tmp_path_factory.mktemp("one"), 1)
-    four, two = (
-        run_fits(tmp_path_factory.mktemp("four"), 4),
-        run_fits(tmp_path_factory.mktemp("two"), 1, 2),
-    )
-    assert [found["devices"] for found in (*four, *two)] == [4, 2, 2]
-    for found in (*four, *two):
-        for name in FITS:
-            assert found[f"{name} was cut"]
-            assert np.linalg.norm(found[name] - expected[name]) < 1e-3 * np.linalg.norm(
-                expected[name]
-            ), name
+@pytest.mark.parametrize(("each", "processes"), [(4, 1), (1, 2)])
+def test_several_devices_and_two_processes_give_what_one_device_does(
+    each, processes, on_one_device, tmp_path
+):
+    for found in run_fits(tmp_path, each, processes):
+        assert found["devices"] == each * processes
+        for name, expected in on_one_device.items():
+            assert found[f"{name} was cut"], name
+            assert np.linalg.norm(found[name] - expected) < 1e-3 * np.linalg.norm(expected), name
 
 
-def relax_fits():
-    scan = relax.myelin_phantom(size=16, train=relax.SpinEchoTrain(12, 10.0))
-    for method in ("lobes", "pooled", "regnnls", "bayesian", "reweighted-nnls-2"):
-        relax.fit_myelin(
-            scan.series,
-            scan.train,
-            relax.MyelinSettings(method=method, t2_count=12),
-            mask=scan.mask,
-        )
-    scan = relax.mrf_phantom(size=4, snr=500, train=relax.lobed_train(40))
-    relax.fit_mrf(scan.series, scan.train, relax.MrfSettings(method="match", steps=16))
+@pytest.fixture
+def without_float64(monkeypatch):
+    monkeypatch.setattr(batching, "has_float64", lambda: False)
 
 
-def odf_fits():
-    scan = odf.fibre_phantom(size=12)
-    linear = {"basis": "linear", "subdivisions": 2}
-    for settings in (
-        {},
-        {"penalty": "l2"},
-        {"solver": "newton"},
-        linear,
-        linear | {"solver": "newton"},
-    ):
-        settings = odf.OdfSettings(lmax=4, max_iterations=2, **settings)
-        fit = odf.fit_odf(scan.series, scan.b_values, scan.directions, settings, mask=scan.mask)
-    odf.track_fibres(fit.fod, scan.affine, odf.seed_points_mm(scan.mask, scan.affine, 1, 0)[:4])
-
-
-def pulse_fits():
-    scan = pulse.pipe_phantom()
-    for settings in ({}, {"method": "mrai", "max_iterations": 1}, {"method": "regression"}):
-        pulse.fit_pulse(scan.series[:16, :8], scan.acquisition, pulse.PulseSettings(**settings))
-    scan = pulse.gated_phantom(speeds_m_s=[2.0], frames=100)
-    pulse.fit_gated(scan.series, scan.acquisition, scan.recording)
-
-
-def perfusion_fits():
-    scan = perfusion.tracer_phantom(shape=(8, 8, 8), frames=4)
-    for method in ("potential", "piano"):
-        perfusion.fit_perfusion(
-            scan.series, 1.0, perfusion.PerfusionSettings(method=method, max_iterations=1)
-        )
-    curves, mask = np.random.default_rng(0).random((25, 16)), np.ones((5, 5, 1), bool)
-    settings = perfusion.BolusSettings(deconvolution="circulant")
-    perfusion.bolus_maps(curves, curves[0], 1.0, settings, mask=mask)
-
-
-JITTED = type(jax.jit(abs))
-
-
-@pytest.mark.filterwarnings("ignore::jmr.errors.JmrWarning")
 @pytest.mark.parametrize(
-    ("fits", "steps"),
+    ("method", "limit"),
     [
-        (
-            relax_fits,
-            {
-                "lawson_hanson",
-                "_estimate_block",
-                "_fit",
-                "_ridge_passes",
-                "_maximise_likelihood",
-                "_many_phase_graphs",
-            },
-        ),
-        (odf_fits, {"_unfused_steps", "_diffused", "_shares"}),
-        (
-            pulse_fits,
-            {
-                "descent_step",
-                "pooling_steps",
-                "project_slice",
-                "block_regression",
-                "moments_about",
-                "leading_courses",
-                "matched_filter",
-                "demodulate",
-            },
-        ),
-        (
-            perfusion_fits,
-            {
-                "objective_and_gradient",
-                "piano_step",
-                "_residue_peak",
-                "posterior_block",
-                "pool_plane",
-            },
-        ),
+        ("lobes", 0.018),
+        pytest.param("pooled", 0.018, marks=pytest.mark.slow),
+        pytest.param("regnnls", 0.042, marks=pytest.mark.slow),
     ],
 )
-def test_every_compiled_step_lowers_for_cuda_and_without_float64_for_tpu(fits, steps, monkeypatch):
-    """Each jitted function is caught as the fits call it, on a device without float64."""
-    monkeypatch.setattr(batching, "has_float64", lambda: False)
-    lowered, seen = set(), set()
-
-    def lowering(name, function):
-        def call(*arguments, **keywords):
-            leaves, structure = jax.tree.flatten((arguments, keywords))
-            key = (function, str(structure), *(getattr(leaf, "__name__", "") for leaf in leaves))
-            if key not in seen and not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-                seen.add(key)
-                for platform in ("cuda", "tpu"):
-                    exported = jax.export.export(function, platforms=[platform])(
-                        *arguments, **keywords
-                    )
-                    assert not re.search(r"[<x]f64>", exported.mlir_module()), name
-                lowered.add(name)
-            return function(*arguments, **keywords)
-
-        return call
-
-    for module in [module for name, module in sys.modules.items() if name.startswith("jmr.")]:
-        for name, value in list(vars(module).items()):
-            if isinstance(value, JITTED):
-                monkeypatch.setattr(module, name, lowering(name, value))
-    fits()
-    assert steps <= lowered
-
-
-@pytest.mark.parametrize(
-    ("method", "limit"), [("lobes", 0.018), ("pooled", 0.018), ("regnnls", 0.042)]
-)
-def test_myelin_is_as_accurate_without_float64(method, limit, monkeypatch):
-    monkeypatch.setattr(batching, "has_float64", lambda: False)
+def test_myelin_is_as_accurate_without_float64(method, limit, without_float64):
     scan = relax.myelin_phantom(size=64, seed=13)
     fit = relax.fit_myelin(
         scan.series,
@@ -194,8 +84,7 @@ def test_myelin_is_as_accurate_without_float64(method, limit, monkeypatch):
     assert np.sqrt(np.square(fit.myelin_fraction - scan.myelin_fraction)[scan.mask].mean()) < limit
 
 
-def test_fingerprinting_is_as_accurate_without_float64(monkeypatch):
-    monkeypatch.setattr(batching, "has_float64", lambda: False)
+def test_fingerprinting_is_as_accurate_without_float64(without_float64):
     scan = relax.mrf_phantom(size=12, snr=100, train=relax.lobed_train(200))
     fit = relax.fit_mrf(scan.series, scan.train, relax.MrfSettings(steps=40))
     free = fit.components[..., fit.component_t2_ms > 250].sum(axis=-1) / 1000

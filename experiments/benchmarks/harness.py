@@ -29,6 +29,8 @@ SUBJECTS = (
     "perfusion",
     "bolus",
     "cohort",
+    "kernels",
+    "devices",
 )
 
 # A child inherits its parent's peak memory, so a small process must stand in between.
@@ -75,6 +77,8 @@ class Bench:
     scratch: Path
     quick: bool
     scans: Path | None = None
+    device: str | None = None
+    """The kind that is compared with the CPU."""
 
     def data(self, name: str) -> Path:
         """A path in the folder of real scans."""
@@ -111,7 +115,11 @@ class Bench:
 
 
 def run_benchmarks(
-    names: Sequence[str], output: Path | None, quick: bool, data: Path | None = None
+    names: Sequence[str],
+    output: Path | None,
+    quick: bool,
+    data: Path | None = None,
+    device: str | None = None,
 ) -> int:
     comparisons = {
         f"{subject}.{comparison.__name__}": comparison
@@ -129,7 +137,7 @@ def run_benchmarks(
         print(f"Running {name}", file=sys.stderr)
         with tempfile.TemporaryDirectory() as scratch, on_device("cpu"):
             try:
-                for row in comparison(Bench(Path(scratch), quick, data)):
+                for row in comparison(Bench(Path(scratch), quick, data, device)):
                     verdict = "" if quick else row.verdict
                     table.add_row(row.what, f"{row.value:.3g} {row.unit}", verdict, row.detail)
                     rows.append({"comparison": name, **asdict(row), "value": float(row.value)})
