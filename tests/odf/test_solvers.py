@@ -151,7 +151,8 @@ def test_the_tuned_kernels_find_the_minimum_of_the_composed_objective(basis, wei
         factors = {name: 1 + random.random(6) for name in ("l2", "spatial", "angular")}
         guide = random.integers(0, 2**16, (6, basis.samples.shape[1]), np.uint16)
         task = dataclasses.replace(task, factors=factors, guide=guide)
-    stopping = Stopping(tolerance=1e-3 if solver == "newton" else 2e-5, max_iterations=2000)
+    # Newton's method stops about five tolerances from the minimum.
+    stopping = Stopping(tolerance=1e-4 if solver == "newton" else 2e-5, max_iterations=2000)
     tuned, composed = (
         deconvolve(task, weights, stopping, solver),
         deconvolve_from_parts(task, weights),

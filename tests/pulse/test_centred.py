@@ -89,8 +89,8 @@ def test_voxels_that_are_not_finite_are_left_out_and_idle_options_are_named():
     phantom.series[:, 25:, :5, 2] = np.nan
     with pytest.warns(JmrWarning) as notes:
         fit = pulse.fit_pulse(phantom.series, phantom.acquisition, pulse.PulseSettings(sparsity=1))
-    assert "'sparsity' has no effect" in str(notes[0].message)
-    assert "1000 voxels" in str(notes[1].message)
+    assert "1000 voxels" in str(notes[0].message)
+    assert "'sparsity' has no effect" in str(notes[1].message)
     assert_recovered(fit, phantom.velocity_mm_s)
 
 
