@@ -76,7 +76,7 @@ def test_a_given_artery_as_a_mask_or_as_text_with_or_without_times(run, phantom_
         for name in ("artery.nii", "artery.txt", "timed.txt")
     ]
     for result in results:
-        assert np.median(result["CBV"][truth > 0] / truth[truth > 0]) == pytest.approx(1, abs=0.06)
+        assert np.median(result["CBV"][truth > 0] / truth[truth > 0]) == pytest.approx(1, abs=0.05)
         assert abs(np.median((result["Tmax"] - results[0]["Tmax"])[truth > 0])) < 0.2
 
 

@@ -35,6 +35,7 @@ def default_fit():
 
 def test_the_spatial_penalties_recover_the_fibres_far_better_than_none():
     alone = mean_error_deg(fitted(penalty="l2"))
+    assert mean_error_deg(default_fit()) < 3
     assert mean_error_deg(default_fit()) < 0.45 * alone
     assert mean_error_deg(fitted(penalty="hor+grad")) < 0.6 * alone
 
@@ -97,7 +98,7 @@ def test_a_single_slice_is_smoothed_within_itself():
     thin = {name: getattr(SMALL, name)[:, :, :1] for name in ("series", "mask", "fibres")}
     phantom = dataclasses.replace(SMALL, **thin)
     coherent, alone = (mean_error_deg(fitted(phantom, penalty=p), phantom) for p in (None, "l2"))
-    assert coherent < 0.8 * alone
+    assert coherent < 0.6 * alone
 
 
 def test_the_edge_preserving_penalty_keeps_a_bundle_from_leaking_past_its_end():

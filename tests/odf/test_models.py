@@ -78,7 +78,10 @@ def test_only_the_scaled_model_ignores_the_spin_density():
 def three_tissue_scan():
     """Stripes of white matter, grey matter, CSF and their mixture, on two shells."""
     b_values = np.repeat([0.0, 1000, 2500], [4, 30, 30])
-    directions = np.vstack([np.zeros((4, 3)), spiral_directions(30), spiral_directions(30)])
+    # The same 30 directions on both shells would leave 15 of the 45 harmonics unmeasured, which
+    # tilts a peak by half a degree even without noise.
+    spiral = spiral_directions(60)
+    directions = np.vstack([np.zeros((4, 3)), spiral[::2], spiral[1::2]])
     diffusivities = [0.3e-3 + 1.4e-3 * directions[:, 1] ** 2, 0.8e-3, 3e-3]
     tissues = np.array(
         [s * np.exp(-b_values * d) for s, d in zip((1, 1.3, 3), diffusivities, strict=True)]
@@ -94,7 +97,7 @@ def test_three_tissues_are_told_apart_with_estimated_responses():
     fit = odf.fit_odf(*scan, odf.OdfSettings(model="msmt", horizontal_weight=0.1, penalty="hor"))
     found = np.sqrt(4 * np.pi) * np.stack([fit.fod[..., 0], fit.maps["gm"], fit.maps["csf"]], -1)
     np.testing.assert_allclose(found.mean(axis=(1, 2)), fractions[:, 0, 0], atol=0.2)
-    assert np.abs(fit.peaks[:5, ..., 0, 0] / fit.peaks[:5, ..., 0, 1]).max() < np.tan(np.deg2rad(2))
+    assert np.abs(fit.peaks[:5, ..., 0, 0] / fit.peaks[:5, ..., 0, 1]).max() < np.tan(np.deg2rad(1))
 
 
 def test_two_shells_are_deconvolved_together_but_not_by_a_qball():
