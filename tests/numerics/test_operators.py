@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -23,7 +24,7 @@ def normal(*shape, seed=0):
     ],
 )
 def test_adjoints(operator, shape):
-    assert adjoint_mismatch(operator, jnp.zeros(shape)) < 1e-12
+    assert adjoint_mismatch(jax.jit(operator), jnp.zeros(shape)) < 1e-12
 
 
 def test_the_adjoint_test_notices_a_wrong_adjoint_and_a_map_that_is_not_linear():

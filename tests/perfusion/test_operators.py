@@ -20,7 +20,8 @@ def normal(*shape, seed=0):
 @pytest.mark.parametrize("divisors", [RUNGE_KUTTA_4, DORMAND_PRINCE])
 def test_evolution_follows_the_matrix_exponential_and_its_gradient(divisors):
     weights, states, forcing = 0.3 * normal(5, 40), normal(4, 40, seed=1), normal(4, 40, seed=2)
-    restarts = jnp.array([True, False, True, False])
+    fresh = [True, False, True, False]
+    restarts = jnp.array(fresh)
     durations, steps = np.array([1, 0.3, 0.6, 1]), jnp.array([30, 10, 20, 32])
 
     def by_stencil(weights, states, forcing):
@@ -32,12 +33,12 @@ def test_evolution_follows_the_matrix_exponential_and_its_gradient(divisors):
         generator = jnp.pad(jnp.hstack([matrix, jnp.eye(40)]), ((0, 40), (0, 0)))
         blocks = jax.vmap(lambda duration: jax.scipy.linalg.expm(duration * generator))(durations)
         ends = []
-        for state, force, restart, block in zip(states, forcing, restarts, blocks, strict=True):
+        for state, force, restart, block in zip(states, forcing, fresh, blocks, strict=True):
             ends.append(block[:40] @ jnp.concatenate([state if restart else ends[-1], force]))
         return jnp.stack(ends)
 
     found, expected = (
-        jax.value_and_grad(lambda *a, f=f: jnp.sin(f(*a)).sum(), (0, 1, 2))(
+        jax.jit(jax.value_and_grad(lambda *a, f=f: jnp.sin(f(*a)).sum(), (0, 1, 2)))(
             weights, states, forcing
         )
         for f in (by_stencil, by_exponential)

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -55,6 +56,7 @@ def test_the_adjoint_within_an_irregular_mask(float64):
         random.uniform(0, 0.1, (9, 8, 7)),
     )
 
+    @jax.jit
     def model(series):
         return perfusion.transport_tracer(
             grid, velocity, diffusivity, series, clearance_per_s=diffusivity

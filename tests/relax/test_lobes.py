@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -107,7 +108,7 @@ def test_a_slice_profile_is_modelled_and_its_sharpness_found():
 
 def test_a_wide_refocusing_slab_gives_the_even_models_decay():
     sharp = replace(TRAIN, refocusing_width=20.0, time_bandwidth=12.0)
-    found, even = (relax.echo_amplitudes(train, 70.0, 0.8) for train in (sharp, TRAIN))
+    found, even = (jax.jit(relax.echo_amplitudes)(train, 70.0, 0.8) for train in (sharp, TRAIN))
     np.testing.assert_allclose(found / found[0], even / even[0], atol=1e-3)
     assert found[0] / even[0] == pytest.approx(1, abs=0.05)
 
@@ -119,7 +120,7 @@ def test_the_posterior_is_that_of_gaussian_conditioning():
     empty = np.zeros((800, 1))
     sample = prior.Draws(empty, empty, empty, np.array([0, 400]))
     classes = prior.gaussian_classes(sample, joint[:, :3], joint[:, 3:])
-    found = posterior(classes, jnp.asarray(point[:, None]), jnp.full(1, noise))
+    found = jax.jit(posterior)(classes, jnp.asarray(point[:, None]), jnp.full(1, noise))
     weights, means, variances = [], [], []
     for own in np.split(joint, 2):
         mean, covariance = own.mean(axis=0), np.cov(own.T)
@@ -136,7 +137,8 @@ def test_the_posterior_is_that_of_gaussian_conditioning():
 def test_directions_that_vary_like_noise_are_dropped_and_the_others_kept():
     axes = stats.ortho_group.rvs(3, random_state=0)
     covariance = (axes * [1.0, 4.3, 500.0]) @ axes.T
-    kept = kept_share(jnp.asarray(covariance[np.triu_indices(3)][:, None]), 3)[..., 0]
+    upper = jnp.asarray(covariance[np.triu_indices(3)][:, None])
+    kept = jax.jit(kept_share, static_argnums=1)(upper, 3)[..., 0]
     np.testing.assert_allclose(axes.T @ kept @ axes, np.diag([0, 0.5, 1]), atol=0.03)
 
 

@@ -53,7 +53,7 @@ def test_odf_doubts_b_values_that_belong_to_other_volumes():
 
 
 def test_perfusion_doubts_a_tracer_that_only_fades():
-    texture = perfusion.tracer_phantom(shape=(20, 20, 1), frames=2).series[..., :1]
+    texture = perfusion.tracer_phantom(shape=(16, 16, 1), frames=2).series[..., :1]
     series = np.random.default_rng(0).normal(texture * 0.9 ** np.arange(8), 0.005)
     settings = perfusion.PerfusionSettings(max_iterations=20, model="transport")
     with pytest.warns(JmrWarning, match="nothing moves"):
