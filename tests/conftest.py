@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import shutil
@@ -8,12 +9,15 @@ import hypothesis
 import jax
 import jaxtyping
 import pytest
+from matplotlib.figure import Figure
 
 # Compiling takes most of the tests' time, and these halve that. XLA aborts on a flag that it does
 # not know, so they are given only to the version that is known to have them.
 if jax.__version__.startswith("0.10."):
     os.environ.setdefault(
-        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+        "XLA_FLAGS",
+        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
+        "--xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1",
     )
 # While testing, the numerical code's annotations are checked on every call, shapes included.
 typechecked = beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))
@@ -26,6 +30,8 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=30
 )
 hypothesis.settings.load_profile("seeded")
+# Tracing makes many objects that live on, and Python would sweep them again and again.
+gc.set_threshold(50_000, 10, 10)
 os.environ.setdefault("JMR_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "jmr"))
 
 
@@ -35,6 +41,21 @@ def _compilation_cache():
 
     with on_device(None):
         pass
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _real_savefig():
+    """Rendering a report's figures takes longer than a small fit, so by default it is skipped."""
+    savefig = Figure.savefig
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Figure, "savefig", lambda *arguments, **keywords: None)
+        yield savefig
+
+
+@pytest.fixture
+def drawing(_real_savefig, monkeypatch):
+    """Figures are rendered in this test."""
+    monkeypatch.setattr(Figure, "savefig", _real_savefig)
 
 
 @pytest.fixture(scope="session")
@@ -113,6 +134,17 @@ class Result:
         return nibabel.load(self.folder / f"{name}.nii.gz").get_fdata()
 
 
+def pytest_runtest_teardown(item, nextitem):
+    """Compiled programs pile up to gigabytes. Few serve two folders, and those are on disk."""
+    if nextitem is not None and nextitem.path.parent != item.path.parent:
+        jax.clear_caches()
+        gc.collect()
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m selects
 def pytest_collection_modifyitems(items):
-    """The longest tests go first, so that no process is left to finish them alone."""
+    for item in items:
+        if "scans" in item.fixturenames:
+            item.add_marker(pytest.mark.slow)
+    # The longest tests go first, so that no process is left to finish them alone.
     items.sort(key=lambda item: item.path.name != "test_devices.py")

@@ -12,7 +12,8 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def blocks(language):
+def blocks(language, start=""):
+    """The pages' examples in which some line starts with `start`."""
     pattern = rf"(?<!-->\n)^```{language}\n(.*?)^```"
     return [
         pytest.param(code, id=f"{page.stem}-{number}")
@@ -20,6 +21,7 @@ def blocks(language):
         for number, code in enumerate(
             re.findall(pattern, page.read_text(), re.DOTALL | re.MULTILINE)
         )
+        if any(line.startswith(start) for line in code.splitlines())
     ]
 
 
@@ -32,13 +34,23 @@ def test_python_examples_run(code, tmp_path, monkeypatch):
     assert len(names) > 2
 
 
-@pytest.mark.parametrize("code", blocks("sh"))
-def test_shell_examples_run_if_they_make_their_own_data_and_else_parse(code, tmp_path, monkeypatch):
+def command_lines(code):
+    lines = (line for line in code.splitlines() if line.startswith("jmr "))
+    return [shlex.split(line, comments=True)[1:] for line in lines]
+
+
+@pytest.mark.parametrize("code", blocks("sh", start="jmr "))
+def test_shell_examples_parse(code):
+    for words in command_lines(code):
+        assert app._parse(words) is not None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("code", blocks("sh", start="jmr phantom"))
+def test_shell_examples_run_if_they_make_their_own_data(code, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for line in code.splitlines():
-        if line.startswith("jmr "):
-            words = shlex.split(line, comments=True)[1:]
-            assert app.main(words) == 0 if "jmr phantom" in code else app._parse(words) is not None
+    for words in command_lines(code):
+        assert app.main(words) == 0
 
 
 def test_the_reference_is_that_of_the_declarations():

@@ -56,6 +56,7 @@ def mean_fractions(path):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="the commands are a POSIX shell's")
+@pytest.mark.slow
 def test_the_walk_ends_in_the_true_fractions(tmp_path, mrtrix):
     phantom = relax.myelin_phantom(size=48)
     write_dicom(tmp_path / "dicom/mese", phantom)

@@ -54,7 +54,9 @@ def test_a_fault_while_writing_leaves_the_earlier_result(
     assert [path.name for path in tmp_path.iterdir()] == ["out"]
 
 
-@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
+@pytest.mark.parametrize(
+    "number", [pytest.param(signal.SIGKILL, marks=pytest.mark.slow), signal.SIGTERM]
+)
 def test_a_kill_leaves_the_earlier_result_and_the_next_run_tidies_up(words, tmp_path, number):
     assert main(words) == 0
     before = contents(tmp_path / "out")
@@ -79,6 +81,7 @@ def test_a_read_only_folder_is_refused_before_the_fit(words, monkeypatch, capsys
     assert "not a writable folder" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_two_runs_share_a_cache_and_a_damaged_one_is_rebuilt(words, tmp_path, monkeypatch):
     monkeypatch.setenv("JMR_CACHE_DIR", str(tmp_path / "cache"))
     command = [sys.executable, "-m", "jmr", *words, "--quiet"]

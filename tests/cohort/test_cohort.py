@@ -32,6 +32,7 @@ def statuses(tree):
         return [row["status"] for row in csv.DictReader(file, delimiter="\t")]
 
 
+@pytest.mark.slow
 def test_a_failure_is_named_and_a_rerun_does_only_what_changed(
     dataset, tmp_path, capsys, monkeypatch
 ):
@@ -100,6 +101,7 @@ def test_echoes_are_one_scan_and_phases_are_none(tmp_path):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="kills a process group")
 @pytest.mark.parametrize("kill", [os.kill, os.killpg], ids=["worker alone", "worker and its fit"])
+@pytest.mark.slow
 def test_a_killed_worker_loses_no_scan_and_none_is_written_twice(dataset, tmp_path, kill):
     from distributed import LocalCluster
 

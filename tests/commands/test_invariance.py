@@ -18,7 +18,7 @@ TURNS = [
 ]
 CASES = {
     "myelin": ("mese", "MWFmap", 0.01, []),
-    "mrf": ("mrf", "T1map", 1e-3, ["--steps", 24, "--inversion-time", 20]),
+    "mrf": ("mrf", "T1map", 1e-3, ["--steps", 24, "--rank", 8, "--inversion-time", 20]),
     "odf": ("dwi", "fod", 1e-3, []),
     "pulse": ("bold", "velocity", 0.01, []),
     "perfusion": (
@@ -28,6 +28,7 @@ CASES = {
         ["--signal", "concentration", "--max-iterations", 15],
     ),
 }
+SLOW = ("mrf", "perfusion")
 
 
 def restore(source, target, name, turn, scale):
@@ -48,7 +49,9 @@ def restore(source, target, name, turn, scale):
         (target / "bold.json").write_text(json.dumps(fields))
 
 
-@pytest.mark.parametrize("command", CASES)
+@pytest.mark.parametrize(
+    "command", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in CASES]
+)
 def test_permuted_flipped_and_rescaled(command, run, phantom_folder, tmp_path):
     name, compared, tolerance, flags = CASES[command]
     source, random = phantom_folder(command), np.random.default_rng(len(command) + ord(command[1]))

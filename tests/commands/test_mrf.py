@@ -1,6 +1,8 @@
 import numpy as np
+import pytest
 
 
+@pytest.mark.slow
 def test_three_tissues_are_found_and_the_dictionary_can_be_used_again(run, phantom_folder):
     folder = phantom_folder("mrf")
     sequence = ("--sequence", folder / "sequence.tsv", "--inversion-time", 20)

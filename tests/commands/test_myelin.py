@@ -25,7 +25,11 @@ def test_plain_exponentials_agree_with_qmrlab_on_the_cord(run, scans):
     assert np.corrcoef(result["MWFmap"][mask], theirs[mask])[0, 1] >= 0.98
 
 
-@pytest.mark.parametrize(("method", "most_error"), [("pooled", 1.8), ("lobes", 2.5)])
+# Two dropped echoes must not cost a method the bound that it meets on the whole phantom: that of
+# test_pooled_recovers_myelin_and_b1, and that of the demo.
+@pytest.mark.parametrize(
+    ("method", "most_error"), [pytest.param("pooled", 1.8, marks=pytest.mark.slow), ("lobes", 2.5)]
+)
 def test_dropped_echoes_a_given_b1_and_the_spectrum(
     method, most_error, run, phantom_folder, tmp_path
 ):

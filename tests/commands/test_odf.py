@@ -108,6 +108,7 @@ def test_the_export_is_what_dipy_makes_of_the_same_files(run, scan):
         ),
     ],
 )
+@pytest.mark.usefixtures("drawing")
 def test_each_kind_of_fit_writes_its_files_and_its_methods(run, scan, flags, files, words):
     result = run(*scan, *flags.split())
     assert result.record["converged"]

@@ -19,6 +19,8 @@ def failed(result):
     return {check["name"] for check in result.record["checks"] if not check["passed"]}
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("drawing")
 def test_a_stroke_gets_its_maps_and_no_velocity(run, phantom_folder):
     folder = phantom_folder("stroke")
     flags = ("--signal", "dsc", "--max-iterations", 8, "--lesion", folder / "truth_lesion.nii.gz")

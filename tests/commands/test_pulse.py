@@ -37,6 +37,8 @@ def test_the_velocity_is_in_world_axes_however_the_scan_is_stored(run, tmp_path)
 
 
 @pytest.mark.parametrize("labelled", [False, True])
+@pytest.mark.usefixtures("drawing")
+@pytest.mark.slow
 def test_a_pulse_recording_gives_speeds_in_metres_per_second(run, arteries, labelled):
     given = ("--labels", arteries / "labels.nii", "--frames", "37:450") * labelled
     result = run("pulse", arteries / "bold.nii", "--physio", arteries / "physio.tsv.gz", *given)

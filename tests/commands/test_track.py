@@ -48,6 +48,7 @@ def test_mrtrix_maps_the_tracks_onto_the_row_that_was_seeded(run, fod, tmp_path,
     assert density.sum() == 5 * 21
 
 
+@pytest.mark.usefixtures("drawing")
 def test_no_track_is_a_warning_and_wrong_inputs_are_refused(run, refusal, fod, tmp_path):
     result = run("track", fod, "--min-length", 100)
     assert "No track" in result.record["warnings"][0]

@@ -23,6 +23,8 @@ def claims_in(folder, experiment=None):
 
 
 @pytest.mark.parametrize("config", SELF_CONTAINED, ids=lambda p: f"{p.parent.name}/{p.stem}")
+@pytest.mark.slow
+@pytest.mark.usefixtures("drawing")
 def test_every_quick_config_gives_figures_or_numbers(config, tmp_path):
     assert main(["run", str(config), "--quick", "-o", str(tmp_path)]) == 0
     folder = tmp_path / config.parent.name / config.stem
@@ -34,6 +36,8 @@ def test_every_quick_config_gives_figures_or_numbers(config, tmp_path):
     assert f"{config.parent.name}/{config.stem}" in (tmp_path / "index.html").read_text()
 
 
+@pytest.mark.usefixtures("drawing")
+@pytest.mark.slow
 def test_the_seed_alone_decides_the_bytes_and_finished_work_is_kept(tmp_path, capsys):
     for name, seed in (("a", "3"), ("b", "3"), ("c", "4"), ("a", "3")):
         assert main(["run", SMALL, "--quick", "--seed", seed, "-o", str(tmp_path / name)]) == 0
@@ -113,6 +117,7 @@ def test_one_folder_gives_every_config_its_scans_and_an_assignment_wins(tmp_path
     assert "is not a folder" in capsys.readouterr().err
 
 
+@pytest.mark.usefixtures("drawing")
 def test_a_config_with_a_real_scan_runs_from_the_data_folder(scans, tmp_path):
     config = ROOT / "hardi/two_shells.toml"
     assert main(["run", str(config), "--quick", "--data", str(scans), "-o", str(tmp_path)]) == 0

@@ -76,7 +76,7 @@ def scipys_minimum(task, weights):
         (harmonic_basis(4), COUPLED, ["nesterov", "newton"]),
         (harmonic_basis(4), EXACT, ["nesterov"]),
         (harmonic_basis(4), dataclasses.replace(COUPLED, negativity=0.0), ["nesterov", "newton"]),
-        (linear_basis(3, 4), EXACT, ["nesterov", "newton"]),
+        pytest.param(linear_basis(3, 4), EXACT, ["nesterov", "newton"], marks=pytest.mark.slow),
     ],
 )
 def test_every_solver_reaches_scipys_minimiser(basis, weights, solvers):

@@ -7,6 +7,7 @@ from jmr import perfusion
 from jmr.numerics.operators.smoothing import random_field
 
 
+@pytest.mark.slow
 def test_both_fields_are_recovered_in_physical_units():
     phantom = perfusion.tracer_phantom(seed=11)
     shares = []
@@ -75,7 +76,12 @@ def test_the_support_shows_where_there_is_no_texture():
 
 
 @pytest.mark.parametrize(
-    "settings", [{}, {"method": "piano"}, {"method": "piano", "optimiser": "momentum"}]
+    "settings",
+    [
+        {},
+        {"method": "piano"},
+        pytest.param({"method": "piano", "optimiser": "momentum"}, marks=pytest.mark.slow),
+    ],
 )
 def test_a_resumed_fit_ends_where_a_whole_one_does(settings):
     series, states = plane().series, []
@@ -91,18 +97,21 @@ def test_a_resumed_fit_ends_where_a_whole_one_does(settings):
     assert error(resumed.velocity_mm_s, whole.velocity_mm_s) < 0.05
 
 
+@pytest.mark.slow
 def test_piano_recovers_diffusion_in_a_plane():
     still = plane(top_speed_mm_s=0, mean_diffusivity_mm2_s=0.15, noise=0)
     fit = fitted(still.series, method="piano")
     assert error(fit.diffusivity_mm2_s, still.diffusivity_mm2_s) < 0.25
 
 
+@pytest.mark.slow
 def test_piano_recovers_the_velocity_in_the_papers_own_test():
     truth = as_in_the_paper("advection", (14, 14, 12), 10, 3)
     found = fitted(truth.series, method="piano").velocity_mm_s
     assert relative_error(found, truth.velocity_mm_s) < 0.3
 
 
+@pytest.mark.slow
 def test_a_swirl_that_clears_in_uneven_frames():
     swirl = plane(top_speed_mm_s=0.6, mean_diffusivity_mm2_s=0, noise=0.01, clearance_per_s=0.03)
     kept = np.r_[0:10, 10:25:3]
@@ -114,6 +123,7 @@ def test_a_swirl_that_clears_in_uneven_frames():
 
 @pytest.mark.filterwarnings("ignore:Transport lowers")
 @pytest.mark.parametrize("speed", [0.0, 0.5])
+@pytest.mark.slow
 def test_a_bolus_shows_transport_only_if_there_is_some(speed):
     """Tracer arrives in a pattern, is cleared and drifts along x: exact in each Fourier mode."""
     random, fine_s = np.random.default_rng(0), np.arange(0, 26, 0.05)
@@ -130,6 +140,7 @@ def test_a_bolus_shows_transport_only_if_there_is_some(speed):
     assert fit.doubtful != bool(speed)
 
 
+@pytest.mark.slow
 def test_diffusion_over_several_voxels_per_frame_gets_the_steps_that_it_needs():
     variance = 8 + 2 * 2.0 * np.arange(7)
     radius2 = np.square(np.indices((40, 40, 1))[:2] - 19.5).sum(axis=0)[..., None]
@@ -137,6 +148,7 @@ def test_diffusion_over_several_voxels_per_frame_gets_the_steps_that_it_needs():
     assert np.median(fit.diffusivity_mm2_s[15:25, 15:25]) == pytest.approx(2, rel=0.1)
 
 
+@pytest.mark.slow
 def test_thick_slices_are_resampled_and_the_maps_return_on_them():
     x, _, z = np.indices((12, 12, 9))[..., None] * np.array([1, 1, 3])[:, None, None, None, None]
     series = np.sin((z - 0.5 * np.arange(10)) / 3) + 0.5 * np.sin(x / 2)

@@ -42,7 +42,11 @@ def test_a_moving_ramp_is_exact_for_any_slice_timing(order, axis):
 
 @pytest.mark.parametrize(
     ("shape", "axis", "frames", "speed_mm_s"),
-    [(SHAPE, 2, 4, 0.6), ((6, 1, 5), 0, 2, 0.1), ((3, 6, 2), 1, 15, 0.05)],
+    [
+        (SHAPE, 2, 4, 0.6),
+        ((6, 1, 5), 0, 2, 0.1),
+        pytest.param((3, 6, 2), 1, 15, 0.05, marks=pytest.mark.slow),
+    ],
 )
 def test_model_derivative_and_adjoint_match_the_assembled_matrices(shape, axis, frames, speed_mm_s):
     scan, point = acquisition(axis=axis), random_unknowns(speed_mm_s, shape)

@@ -33,6 +33,7 @@ def test_speeds_directions_amplitudes_and_delays_are_recovered(slice_axis):
     assert found.delay_ms[inside].mean() == pytest.approx(100, abs=3)
 
 
+@pytest.mark.slow
 def test_intervals_cover_with_another_heart_a_bent_vessel_overtones_and_smooth_noise():
     """The heart's rate varies smoothly here, and its pulses are sharp, with a second bump."""
     x, y, z = np.indices((34, 34, 5))

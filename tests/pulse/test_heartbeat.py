@@ -78,10 +78,12 @@ def test_the_rate_and_the_phase_are_found_beside_breathing(rate_bpm, protocol):
 
 
 @pytest.mark.parametrize("breathing", [0, 5])
+@pytest.mark.slow
 def test_noise_and_breathing_have_no_heartbeat(breathing):
     assert pulse.find_heartbeat(*scan(0, breathing=breathing)) is None
 
 
+@pytest.mark.slow
 def test_only_the_voxels_in_the_mask_are_heard():
     mask = np.zeros(SHAPE, bool)
     mask[7:, :7] = True

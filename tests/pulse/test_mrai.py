@@ -12,6 +12,7 @@ def fit(phantom, scale=1, **options):
     return pulse.fit_pulse(scale * phantom.series, phantom.acquisition, settings)
 
 
+@pytest.mark.slow
 def test_the_options_help_as_in_the_papers_table_on_any_intensity_scale():
     phantom = pulse.pipe_phantom(seed=11)
     with pytest.warns(JmrWarning, match="without the divergence term"):
@@ -29,6 +30,7 @@ def test_the_options_help_as_in_the_papers_table_on_any_intensity_scale():
     assert divergence.history[-1] == pytest.approx(noise_norm, rel=0.05)
 
 
+@pytest.mark.slow
 def test_beyond_its_range_the_method_reads_low_and_says_so():
     phantom = pulse.pipe_phantom(top_speed_mm_s=10)
     with pytest.warns(JmrWarning, match="only qualitative"):

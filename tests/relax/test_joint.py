@@ -47,6 +47,7 @@ def test_a_chosen_sparsity_finds_the_true_atoms_without_shrinking_them():
     assert abs((fit.weights - truth).sum(axis=1).mean()) < 0.002
 
 
+@pytest.mark.slow
 def test_a_rare_tissue_survives():
     _, signals = mixtures(20_000)
     signals[:5] += 0.1 * DICTIONARY[33]

@@ -15,6 +15,7 @@ def fitted(phantom, series=None, **settings):
 
 
 @pytest.mark.parametrize("seed", [11])
+@pytest.mark.slow
 def test_pooled_recovers_myelin_and_b1(seed):
     phantom = relax.myelin_phantom(seed=seed)
     fit = fitted(phantom, method="pooled")

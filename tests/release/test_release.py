@@ -20,6 +20,7 @@ HERE = Path(__file__).parent
 RELEASES = [HERE / "e9066f1", HERE / "4e30538"]
 FIRST = RELEASES[0]
 RUNS = [path.parent for release in RELEASES for path in sorted(release.glob("*/run.json"))]
+PNG_IN_A_PAGE = "data:image/png;base64,iVBORw0KGgo"
 
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 
@@ -80,8 +81,15 @@ def assert_same_maps(result, stored, but=None):
         assert np.linalg.norm(found - expected) <= tolerance * np.linalg.norm(expected), path.name
 
 
-@pytest.mark.parametrize("stored", RUNS, ids=short_name)
-def test_stored_settings_repeat_the_computation_and_every_file_and_field(run, stored):
+@pytest.mark.parametrize(
+    "stored",
+    # Each 3-D perfusion fit is compiled anew, and the later release holds one too.
+    [pytest.param(run, marks=[pytest.mark.slow] * (run == FIRST / "bolus")) for run in RUNS],
+    ids=short_name,
+)
+def test_stored_settings_repeat_the_computation_and_every_file_and_field(run, stored, request):
+    if is_drawn := stored.parent == RELEASES[-1]:  # its runs hold every command's report
+        request.getfixturevalue("drawing")
     old, given = json.loads((stored / "run.json").read_text()), []
     if stored.parent == FIRST:
         # That release chose arteries by a rule that took veins, so its own input is given.
@@ -97,6 +105,7 @@ def test_stored_settings_repeat_the_computation_and_every_file_and_field(run, st
     passed = {check["name"]: check["passed"] for check in result.record["checks"]}
     assert all(passed[check["name"]] == check["passed"] for check in old.get("checks", ()))
     assert_same_maps(result, stored)
+    assert not is_drawn or PNG_IN_A_PAGE in (result.folder / "report.html").read_text()
     for table in stored.glob("*.tsv"):
         columns = (result.folder / table.name).read_text().partition("\n")[0].split()
         assert set(table.read_text().partition("\n")[0].split()) <= set(columns)
@@ -137,6 +146,7 @@ def test_format_2_means_what_format_1_did_for_the_same_command_line(name):
     assert meaning_of(second) == meaning_of(first)
 
 
+@pytest.mark.slow
 def test_settings_written_by_a_repeat_still_mean_the_same(run):
     first = run("myelin", "--config", FIRST / "myelin/settings.toml")
     assert tomllib.loads((first.folder / "settings.toml").read_text())["method"] == "pooled"
