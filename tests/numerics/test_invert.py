@@ -102,6 +102,30 @@ def test_lbfgs_bridges_units_and_needs_only_a_models_reverse_derivative(voxels):
     np.testing.assert_allclose(fit.value, truth, rtol=1e-3)
 
 
+@pytest.mark.parametrize("name", ["Lbfgs", "ConjugateGradients", "Nesterov"])
+def test_rounding_keeps_no_noisy_voxel_circling_around_its_minimum(name):
+    def forward(x):
+        return x[0] * jnp.exp(-x[1] * TIMES_MS / 100)
+
+    voxels = np.random.default_rng(1).normal(forward([1.0, 1.2]), 0.02, (300, 12))
+    fits = jax.vmap(lambda y: invert(forward, y, np.array([0.5, 2]), solver=SOLVERS[name]))(voxels)
+    assert fits.converged.all() and fits.iterations.max() < 200
+
+
+def test_total_variation_converges_on_undersampled_k_space():
+    x, y = np.meshgrid(*2 * [np.linspace(-1, 1, 64)])
+    image, random = (np.hypot(x, y) < 0.8) * (1 + 0.3 * x), np.random.default_rng(0)
+    lines = (np.abs(np.fft.fftfreq(64)) < 0.06) | (random.random(64) < 0.3)
+
+    def forward(image):
+        return jnp.fft.fft2(image, norm="ortho")[lines]
+
+    data = forward(image + 0.05 * random.standard_normal(image.shape))
+    fit = invert(forward, data, 0 * image, penalty=0.03 * numerics.total_variation())
+    assert fit.converged and fit.iterations < 500
+    assert np.abs(fit.value - image).mean() < 0.02
+
+
 def test_under_jit_and_vmap_each_voxel_has_its_own_fit_and_status():
     t2_ms = np.array([40.0, 80, 120])
     data = 2 * np.exp(-TIMES_MS / t2_ms[:, None])

@@ -27,7 +27,7 @@ from jmr.numerics.solvers.units import in_units, natural_units
 _SHORTENING = 0.3
 _SUFFICIENT_FALL = 1e-4  # of what the slope promises (Armijo)
 _FRESH_TRIES, _TRIES = 30, 5  # a direction that fails is given up for the gradient's
-_QUIET_STEPS = 3
+_QUIET_STEPS, _IDLE_TURNS = 3, 10
 
 
 class Line(NamedTuple):
@@ -54,6 +54,13 @@ class Trial(NamedTuple):
     tries_left: Array
 
 
+class _Watch(NamedTuple):
+    quiet_steps: Array
+    lows: Array
+    """The least objective so far, and the least `sensitivity`."""
+    idle_turns: Array
+
+
 class LineSearch(Solver):
     """Its first step, which is not counted, only evaluates the start.
 
@@ -70,7 +77,7 @@ class LineSearch(Solver):
         """The way uphill, the length to try first, and what to keep for the next direction."""
 
     def first_watch(self, zero: Array) -> PyTree:
-        return zero
+        return _Watch(zero, jnp.full(2, jnp.inf, zero.dtype), zero)
 
     def start(self, objective: Any, point: PyTree) -> State:
         nothing, zero = zeros_like(point), jnp.zeros((), real_dtype(point))
@@ -111,7 +118,7 @@ class LineSearch(Solver):
         state = State(point, line, found.objective, found.misfit, state.steps + moves, state.code)
         is_stuck = ~moves & old.is_fresh
         state = state.ended_if(is_stuck, Status.STALLED)
-        return state.ended_if(has_converged & (moves | is_stuck) & ~is_first, Status.CONVERGED)
+        return state.ended_if(has_converged & ~is_first, Status.CONVERGED)
 
     def accepts(self, objective: Any, state: State, length: Array, found: Evaluation) -> Array:
         """Near the minimum, rounding hides the objective's fall, but not that of its slope."""
@@ -124,12 +131,20 @@ class LineSearch(Solver):
         self, objective: Any, state: State, point: PyTree, found: Evaluation, moves: Array
     ) -> tuple[PyTree, Array]:
         """The next `watch`, and whether a solver that moves to the point has converged."""
+        old: _Watch = state.memory.watch
         scale, change = objective.scale(found.objective), difference(point, state.point)
         is_quiet = self.has_settled(point, change, found.gradient, scale)
-        quiet_steps = jnp.where(is_quiet, state.memory.watch + moves, 0)
-        # Where no step gains any more, the objective is known to only half of its digits.
-        is_flat = sensitivity(point, found.gradient) <= self.tolerance_for(point) ** 0.5 * scale
-        return quiet_steps, jnp.where(moves, quiet_steps >= _QUIET_STEPS, is_flat)
+        quiet_steps = jnp.where(is_quiet, old.quiet_steps + moves, 0)
+        has_settled = quiet_steps >= jnp.where(moves, _QUIET_STEPS, 1)
+
+        # Rounding can also keep a solver wandering around the minimum, with no new low.
+        lows = jnp.stack([found.objective, sensitivity(point, found.gradient)])
+        idle_turns = jnp.where((lows < old.lows).any(), 0, old.idle_turns + 1)
+        gains_nothing = (idle_turns >= _IDLE_TURNS) | (~moves & state.memory.is_fresh)
+        # Then the objective is known to only half of its digits.
+        is_flat = lows[1] <= self.tolerance_for(point) ** 0.5 * scale
+        watch = _Watch(quiet_steps, jnp.minimum(lows, old.lows), idle_turns)
+        return watch, has_settled | (gains_nothing & is_flat)
 
 
 def falls_enough(state: State, length: Array, found: Evaluation) -> Array:

@@ -82,7 +82,8 @@ class Nesterov(Solver):
         is_safe, length = _judge_length(state, ahead, found, scale)
         slack = _INEXACT_SLACK if shrinkage.indirect else 1
         is_quiet = self.has_settled(point, velocity, scaled(1 / old.length, move), scale, slack)
-        quiet_steps = jnp.where(is_quiet & ~speeds_up, old.quiet_steps + 1, 0)
+        # A small step that gathers speed says nothing either way.
+        quiet_steps = jnp.where(is_quiet, old.quiet_steps + ~speeds_up, 0)
         memory = _Memory(ahead, found.gradient, velocity, age, length, duals, quiet_steps)
         taken = State(point, memory, found.objective, found.misfit, state.steps, state.code)
 

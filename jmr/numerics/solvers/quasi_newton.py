@@ -47,7 +47,9 @@ class ScaledLbfgs(Lbfgs):
         is_flat = slope <= jnp.maximum(2 * self.tolerance, hidden)
         is_a_step = moves & (state.steps >= 0)
         recent = jnp.where(is_a_step, jnp.append(recent[1:], found.objective), recent)
-        return (recent, first_slope), jnp.where(moves, gains_little, is_flat)
+        return (recent, first_slope), jnp.where(
+            moves, gains_little, is_flat & state.memory.is_fresh
+        )
 
 
 def lbfgs(
