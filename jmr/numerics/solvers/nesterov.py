@@ -26,7 +26,7 @@ _QUICK_FALL = 0.95
 """A nonlinear model's curvature changes while the objective falls quickly. The length grows only
 then, and at restarts: a length that kept growing would upset the momentum again and again."""
 _QUIET_STEPS = 2  # momentum passes through slow turns
-_RUN_UP = 10  # steps after a restart, in which speed is expected to grow
+_RUN_UP = 100  # steps after a restart, in which an ill-posed problem may need to gather speed
 _INEXACT_SLACK = 10  # steps cannot get as small as the error of the shrinkage within them
 
 
