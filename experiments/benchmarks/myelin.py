@@ -13,7 +13,7 @@ from scipy import ndimage
 from experiments.benchmarks.harness import Bench, Measurement
 from experiments.benchmarks.odf_peers import MRTRIX_FLAGS
 from experiments.findings import root_mean_square
-from experiments.spijn.realistic import Profile, Slice, brain_slice
+from experiments.spijn.realistic import WHITE, Profile, Slice, brain_slice, swapped_for_myelin
 from jmr import JmrWarning, io, relax, scan
 
 _TRAINS = (relax.SpinEchoTrain(32, 10.0), relax.SpinEchoTrain(48, 8.0))
@@ -26,6 +26,7 @@ _TARGETS: dict[str, dict[str, Any]] = {
     "RMSE over that of denoised regnnls": {"at_most": 0.8},
     "slope on the truth": {"unit": "", "at_least": 0.9},
     "deviation of white matter's mean over draws": {"unit": "points", "at_most": 0.1},
+    "stated deviation": {"unit": "points"},
     "intervals that cover": {"unit": "%", "at_least": 90},
     "the same in the worst region": {"unit": "%", "at_least": 80},
 }
@@ -63,34 +64,79 @@ def _scores(bench: Bench, phantom: Slice, snr: float, seed: int) -> list[float]:
         ours / theirs,
         np.polyfit(truth[mask], found[mask], 1)[0],
         float(np.std(means, ddof=1)),
+        100 * root_mean_square(np.asarray(fits[0].myelin_fraction_deviation)[mask]),
         100 * covered[mask].mean(),
         100 * min(covered[region].mean() for region in regions),
     ]
 
 
-def outside_the_prior(bench: Bench) -> Iterator[Measurement]:
-    for subject in ("infant", "cord", "fixed"):
-        phantom = brain_slice(_FIRST_SEED, _TRAINS[0], subject, 40 if bench.quick else 80)
-        series, white = phantom.measured(200, 0), phantom.white
-        ours, peer = (_fit(series, phantom.train, phantom.mask, m) for m in ("lobes", "regnnls"))
-        truth, theirs = (100 * f[white].mean() for f in (phantom.fraction, peer.myelin_fraction))
-        detail = f"truth {truth:.1f}, regnnls {theirs:.1f}; {scan.verdict(ours.checks)}"
-        yield Measurement(
-            f"{subject}: MWF", 100 * ours.myelin_fraction[white].mean(), "%", detail=detail
-        )
+def known_change(bench: Bench) -> Iterator[Measurement]:
+    """The share of a change that is seen in white matter's mean, and in each of its regions."""
+    for number, subject in enumerate(("adult", "high adult")):
+        for train in _TRAINS:
+            phantom = brain_slice(_FIRST_SEED + number, train, subject, 24 if bench.quick else 64)
+            given = (phantom.measured(200, 0), train, phantom.mask)
+            regions = [phantom.regions[name] & phantom.mask for name in WHITE]
+            yield from _gains(bench, f"simulated {subject}, {train.echoes} echoes", given, regions)
+    series, train, mask = _read(bench, "brain_mese56/mese", "brain_mese56/mask")
+    noisier = np.random.default_rng(0).normal(series, np.median(series[mask, 0]) / 200)
+    richer = series + 9 * swapped_for_myelin(_fit(series, train, mask), train, 18.0)
+    variants = {"": series, " with added noise": noisier, " with 9 more points": richer}
+    for name, own in variants.items():
+        yield from _gains(bench, f"measured slice{name}", (own, train, mask), _discs(mask.shape))
+
+
+def _gains(bench: Bench, name: str, given: tuple, regions: list) -> Iterator[Measurement]:
+    series, train, mask = given
+    fits = {
+        "lobes": lambda series: _fit(series, train, mask),
+        "peer": lambda series: _fit(_denoised(bench, series), train, mask, "regnnls"),
+    }
+    before = {method: fit(series) for method, fit in fits.items()}
+    gains: dict[str, list] = {method: [] for method in fits}
+    for points, t2_ms in itertools.product((-3, 6), (12.0, 16.0, 22.0)):
+        changed = series + points * swapped_for_myelin(before["lobes"], train, t2_ms)
+        for method, fit in fits.items():
+            seen = 100 * (fit(changed).myelin_fraction - before[method].myelin_fraction) / points
+            gains[method].append([seen[own].mean() for own in (np.any(regions, axis=0), *regions)])
+    ours, peer = np.array(gains["lobes"]), np.array(gains["peer"])
+    for end, pick in (("least", np.min), ("greatest", np.max)):
+        detail = f"in one region {pick(ours):.2f}; denoised regnnls {pick(peer[:, 0]):.2f}"
+        what = f"{name}: {end} gain"
+        yield Measurement(what, pick(ours[:, 0]), "", at_least=0.9, at_most=1.1, detail=detail)
+
+
+def _discs(shape: tuple[int, ...]) -> list[np.ndarray]:
+    x, y, _ = np.indices(shape)
+    return [np.hypot(x - a, y - b) <= 4 for a, b in _WHITE_MATTER_DISCS]
+
+
+def other_tissue(bench: Bench) -> Iterator[Measurement]:
+    """White matter's error, over eight phantoms of each kind."""
+    for subject in ("adult", "sharp adult", "infant", "cord", "fixed"):
+        errors, verdicts = [], set()
+        for seed, train in enumerate(4 * _TRAINS, start=_FIRST_SEED):
+            phantom = brain_slice(seed, train, subject, 24 if bench.quick else 64)
+            series = phantom.measured(200, 0)
+            fits = [_fit(series, train, phantom.mask, method) for method in ("lobes", "regnnls")]
+            misses = [fit.myelin_fraction - phantom.fraction for fit in fits]
+            errors.append([100 * miss[phantom.white].mean() for miss in misses])
+            verdicts.add(scan.verdict(fits[0].checks))
+        ours, peer = np.mean(errors, axis=0)
+        low, high = np.quantile(np.array(errors)[:, 0], [0, 1])
+        detail = f"{low:.1f} to {high:.1f}; regnnls {peer:.1f}; {' or '.join(sorted(verdicts))}"
+        yield Measurement(f"{subject}: white matter's bias", ours, "points", detail=detail)
     series, train, mask = _read(bench, "cord_mese32/mese", "cord_mese32/mask")
-    ours, peer = (_fit(series, train, mask, method) for method in ("lobes", "regnnls"))
-    white = peer.myelin_fraction > 0.3
-    detail = f"regnnls {100 * peer.myelin_fraction[white].mean():.1f}; {scan.verdict(ours.checks)}"
-    yield Measurement(
-        "measured cord: MWF", 100 * ours.myelin_fraction[white].mean(), "%", detail=detail
-    )
+    fits = [_fit(series, train, mask, method) for method in ("lobes", "regnnls")]
+    ours, peer = (100 * fit.myelin_fraction[fits[1].myelin_fraction > 0.3].mean() for fit in fits)
+    detail = f"{ours:.1f} against {peer:.1f}; {scan.verdict(fits[0].checks)}"
+    what = "measured cord: white matter's distance from regnnls"
+    yield Measurement(what, abs(ours - peer), "points", at_most=6, detail=detail)
 
 
 def measured_slice(bench: Bench) -> Iterator[Measurement]:
     series, train, mask = _read(bench, "brain_mese56/mese", "brain_mese56/mask")
-    x, y, _ = np.indices(mask.shape)
-    discs = [np.hypot(x - a, y - b) <= 4 for a, b in _WHITE_MATTER_DISCS]
+    discs = _discs(mask.shape)
     fit, peer = (_fit(series, train, mask, m, 0, (1.0, 1.0, 1.0)) for m in ("lobes", "regnnls"))
     # The residual holds artefacts too, so this is more than the scan's own noise.
     noise = np.median((peer.residual * np.linalg.norm(series, axis=-1))[mask]) / np.sqrt(
@@ -137,11 +183,11 @@ def measured_slice(bench: Bench) -> Iterator[Measurement]:
 
 
 def slice_profile(bench: Bench) -> Iterator[Measurement]:
-    """The fit is told the refocusing width, but not the time-bandwidth product."""
-    for bloch, width in itertools.product((False, True), (1.2, 2.0)):
+    """The fit is told the refocusing width, but neither B1 nor the time-bandwidth product."""
+    for width in (1.2, 2.0):
         errors = []
         for product in (2.0, 4.0, 6.0):
-            profile = Profile(width, product, bloch)
+            profile = Profile(width, product)
             phantom = brain_slice(_FIRST_SEED, _TRAINS[0], size=48, profile=profile)
             series, told = phantom.measured(200, 0), replace(phantom.train, refocusing_width=width)
             fits = (_fit(series, train, phantom.mask) for train in (told, phantom.train))
@@ -152,9 +198,7 @@ def slice_profile(bench: Bench) -> Iterator[Measurement]:
         detail = (
             f"{modelled.round(1)} at products of 2, 4 and 6; with no profile {ignored.round(1)}"
         )
-        what = (
-            f"{'Bloch' if bloch else 'spectral'} profile of width {width:g}: white matter's error"
-        )
+        what = f"slice profile of width {width:g}: white matter's error"
         yield Measurement(what, np.abs(modelled).max(), "points", at_most=2, detail=detail)
 
 
@@ -212,4 +256,4 @@ def _read(bench: Bench, name: str, mask: str) -> tuple[np.ndarray, relax.SpinEch
     return echoes.image.data, train, labels > 0
 
 
-COMPARISONS = [realistic, outside_the_prior, measured_slice, slice_profile, t2_spheres]
+COMPARISONS = [realistic, known_change, other_tissue, measured_slice, slice_profile, t2_spheres]

@@ -9,13 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import interpolate, ndimage
+from scipy.spatial.transform import Rotation
 
 from jmr import relax
 from jmr.relax.signals.spin_echo import spin_echo_signals
 
 _FINE = 3  # sub-voxels along each side
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
-_WHITE = ("white 1", "white 2", "white 3", "white 4")
+WHITE = ("white 1", "white 2", "white 3", "white 4")
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,8 @@ class Ranges:
 SUBJECTS = {
     "adult": Ranges(),
     "smooth adult": Ranges(texture=0.04),
+    "high adult": Ranges(white_fraction=(0.18, 0.26)),
+    "sharp adult": Ranges(width=(0.0, 0.0)),
     "infant": Ranges((10, 25), (160, 260), (0.0, 0.04), (0.0, 0.01)),
     "cord": Ranges((12, 25), (60, 100), (0.28, 0.42), (0.05, 0.12)),
     "fixed": Ranges((6, 12), (28, 42), (0.2, 0.35), (0.04, 0.1)),
@@ -42,42 +45,46 @@ SUBJECTS = {
 
 @dataclass(frozen=True)
 class Profile:
-    """Hann-windowed sinc pulses. The width is a ratio of the flip angles' half-maximum widths."""
+    """Hann-windowed sinc pulses. The width is the excitation's gradient over the refocusing's."""
 
     refocusing_width: float
     time_bandwidth: float
-    bloch: bool = False
-    """Whether the pulses turn spins by Bloch's equations, or by their spectra as in jmr's model."""
 
     def signals(self, train: relax.SpinEchoTrain, t2_ms: np.ndarray, b1: np.ndarray) -> np.ndarray:
-        excite, refocus = (self._half_width(angle) for angle in (np.pi / 2, np.pi))
-        total = np.zeros(1)
-        for position in (np.arange(20) + 0.5) * 0.08:
-            excited = np.sin(self._flips(2 * excite * position, np.pi / 2 * b1))
-            flips = self._flips(2 * refocus * position / self.refocusing_width, np.pi * b1)
-            relative = np.abs(flips) / np.pi + 1e-4
-            # The even model excites by half the angle that it refocuses by, which is undone here.
-            weight = 0.16 * excited / np.sin(np.pi / 2 * relative)
-            total = total + weight[:, None] * spin_echo_signals(train, t2_ms, relative)
-        return total
+        """As (T2, B1, echo), from spins that are turned one by one, with no phase graph."""
+        positions = (np.arange(-20, 20) + 0.5) * 0.07
+        fan = 2 * np.pi * np.arange(train.echoes + 1) / (train.echoes + 1)
+        crusher = _turns(np.outer(fan / 2, [0, 0, 1]))
+        rewinder = _turns(np.outer(-np.pi * self.time_bandwidth * positions, [0, 0, 1]))
+        excited = rewinder @ self._pulse(np.outer(np.pi / 2 * b1, [0, 1, 0]), positions)
+        angles = np.broadcast_to(np.deg2rad(train.refocusing_deg), train.echoes)
+        pulses = {
+            angle: self._pulse(np.outer(angle * b1, [1, 0, 0]), positions / self.refocusing_width)
+            for angle in set(angles)
+        }
+        # As (B1, position, spin, axis, T2). What lies along the field now never forms an echo.
+        spins = excited[:, :, None, :, 2:] * [[1], [1], [0]]
+        echoes, relaxation_ms = [], np.stack([t2_ms, t2_ms, np.full_like(t2_ms, 1000)])
+        for angle, interval_ms in zip(angles, np.diff(train.echo_times_ms, prepend=0), strict=True):
+            decay = np.exp(-interval_ms / 2 / relaxation_ms)
+            spins = decay * (crusher @ pulses[angle][:, :, None] @ crusher @ (decay * spins))
+            echoes.append(0.07 * spins[..., 0, :].mean(axis=2).sum(axis=1))
+        return np.transpose(echoes)
 
-    def _half_width(self, angle: float) -> float:
-        positions = np.linspace(0, 1.5, 600)
-        return positions[np.argmax(self._flips(positions, angle) < angle / 2)]
-
-    def _flips(self, position: np.ndarray | float, nominal: np.ndarray | float) -> np.ndarray:
+    def _pulse(self, flips: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """Rotations as (B1, position, 3, 3), for the rotation vectors in the slab's middle."""
         times = np.linspace(-0.5, 0.5, 101)
-        pulse = np.sinc(self.time_bandwidth * times) * np.hanning(len(times))
-        pulse, turns = pulse / pulse.sum(), 2 * np.pi * self.time_bandwidth * position
-        if not self.bloch:
-            return nominal * (np.cos(np.multiply.outer(turns, times)) @ pulse)
-        alpha, beta = 1 + 0j, 0j  # the Cayley-Klein parameters
-        for share in pulse:
-            half_turn, half_flip = np.exp(0.5j * turns * (times[1] - times[0])), nominal * share / 2
-            alpha, beta = alpha * half_turn, beta / half_turn
-            cosine, sine = np.cos(half_flip), np.sin(half_flip)
-            alpha, beta = cosine * alpha - sine * beta, sine * alpha + cosine * beta
-        return 2 * np.arctan2(np.abs(beta), np.abs(alpha))
+        shape = np.sinc(self.time_bandwidth * times) * np.hanning(len(times))
+        drift = np.outer(2 * np.pi * self.time_bandwidth * positions / 100, [0, 0, 1])
+        total = np.eye(3)
+        for share in shape[1:-1] / shape.sum():
+            total = _turns(share * flips[:, None] + drift) @ total
+        return _turns(drift / 2) @ total @ _turns(drift / 2)
+
+
+def _turns(vectors: np.ndarray) -> np.ndarray:
+    matrices = Rotation.from_rotvec(vectors.reshape(-1, 3)).as_matrix()
+    return matrices.reshape(*vectors.shape, 3)
 
 
 @dataclass(frozen=True)
@@ -92,7 +99,7 @@ class Slice:
 
     @property
     def white(self) -> np.ndarray:
-        return np.any([self.regions[name] for name in _WHITE], axis=0)
+        return np.any([self.regions[name] for name in WHITE], axis=0)
 
     def measured(self, snr: float, seed: int) -> np.ndarray:
         """With Rician noise. `snr` is white matter's first echo over the noise's deviation."""
@@ -151,11 +158,23 @@ def brain_slice(
     )
 
 
+def swapped_for_myelin(
+    fit: relax.MyelinFit, train: relax.SpinEchoTrain, myelin_t2_ms: float
+) -> np.ndarray:
+    """What the series gains if one point of its tissue water becomes myelin water of this T2."""
+    b1, tissue_t2_ms = fit.b1[fit.mask], fit.ie_t2_ms[fit.mask].clip(40)
+    myelin = spin_echo_signals(train, np.array(myelin_t2_ms), b1)
+    tissue = spin_echo_signals(train, tissue_t2_ms, b1)
+    change = np.zeros((*fit.mask.shape, train.echoes))
+    change[fit.mask] = (myelin - tissue) * fit.components[fit.mask].sum(axis=1, keepdims=True) / 100
+    return change
+
+
 def _tissue_shares(random: np.random.Generator, size: int) -> dict[str, np.ndarray]:
     x, y = np.meshgrid(*2 * [np.linspace(-1, 1, _FINE * size)], indexing="ij")
     radius, angle = np.hypot(x / 0.85, y / 0.97), np.arctan2(y, x) + random.uniform(0, 6)
     folds = np.cos(11 * angle)
-    names = [*_WHITE, "cortex", "nuclei", "lesion", "CSF"]
+    names = [*WHITE, "cortex", "nuclei", "lesion", "CSF"]
     tissue = (angle // (np.pi / 2)).astype(int) % 4
     tissue[radius > 0.78 - 0.1 * folds] = names.index("cortex")
     tissue[np.hypot(np.abs(x) - 0.27, y / 1.6) < 0.11] = names.index("nuclei")
@@ -176,8 +195,8 @@ def _lobe_signals(train: relax.SpinEchoTrain, profile: Profile | None) -> Callab
     if profile is None:
         table = spin_echo_signals(train, np.exp(log_t2)[:, None], b1)
     else:
-        log_t2, b1 = log_t2[::2], b1[::4]
-        table = profile.signals(train, np.exp(log_t2)[:, None], b1)
+        log_t2, b1 = log_t2[::2], b1[::6]
+        table = profile.signals(train, np.exp(log_t2), b1)
     decay = interpolate.RegularGridInterpolator((log_t2, b1), table)
 
     def lobe(centre_ms: np.ndarray, width: float, b1: np.ndarray) -> np.ndarray:

@@ -120,13 +120,18 @@ def _outlying(summaries: dict[Scan, dict[str, Any]]) -> dict[Scan, list[str]]:
 
 
 def _join_regions(tree: Path, results: dict[Scan, Path]) -> None:
-    header, lines = "", []
+    """By the columns' names, since results of an earlier release may lack some."""
+    rows = []
     for scan, result in results.items():
         if (result / "regions.tsv").exists():
-            header, *own = (result / "regions.tsv").read_text(encoding="utf-8").splitlines()
-            lines += [f"{scan.participant}\t{scan.name}\t{line}\n" for line in own]
-    if lines:
-        write_atomically(tree / "regions.tsv", f"participant_id\tscan\t{header}\n{''.join(lines)}")
+            header, *lines = (result / "regions.tsv").read_text(encoding="utf-8").splitlines()
+            owner = {"participant_id": scan.participant, "scan": scan.name}
+            cells = (zip(header.split("\t"), line.split("\t"), strict=True) for line in lines)
+            rows += [owner | dict(row) for row in cells]
+    if rows:
+        names = dict.fromkeys(name for row in rows for name in row)
+        table = [names, *([row.get(name, "n/a") for name in names] for row in rows)]
+        write_atomically(tree / "regions.tsv", "".join("\t".join(line) + "\n" for line in table))
     else:
         (tree / "regions.tsv").unlink(missing_ok=True)
 

@@ -34,6 +34,14 @@ def neighbour_pairs(mask: Bool[np.ndarray, "x y z"]) -> tuple[Voxels, Voxels]:
     return places[:-_PAIR_DISTANCE][both][::stride], places[_PAIR_DISTANCE:][both][::stride]
 
 
+def outlying(
+    residual_norm: Float[np.ndarray, " voxel"], signal_norm: Float[np.ndarray, " voxel"]
+) -> Bool[np.ndarray, " voxel"]:
+    """The voxels whose residual is far above the typical one, and not negligible."""
+    stands_out = residual_norm > _MOST_NOISE_LEVELS * np.median(residual_norm)
+    return stands_out & (residual_norm > _NEGLIGIBLE_SHARE * signal_norm)
+
+
 def residual_checks(
     signals: Float[np.ndarray, "_ volume"],
     fitted: Callable[[Voxels], Float[np.ndarray, "voxel volume"]],

@@ -108,21 +108,12 @@ def test_force_replaces_only_jmrs_own_files(tmp_path, dwi, capsys):
     assert [path.name for path in tmp_path.iterdir()] == ["out"]
 
 
-def regnnls_error_points(run, phantom):
-    words = (phantom / "mese.nii.gz", "--mask", phantom / "mask.nii.gz", "--method", "regnnls")
-    fit, truth = run("myelin", *words, output="peer"), nib.load(phantom / "truth_MWFmap.nii.gz")
-    return np.sqrt(np.square(fit["MWFmap"] - truth.get_fdata())[fit["mask"] > 0].mean())
-
-
 @pytest.mark.usefixtures("drawing")
 def test_the_demo_recovers_every_truth(run):
     demo = run("demo")
     assert (demo.record["verdict"], demo.record["warnings"]) == ("good", [])
     scores = demo.record["summary"]
-    # Sharp pools lie outside the default's prior, but it must keep the lead that it has on
-    # realistic brains: 0.6 of regnnls's error. The cap holds that if regnnls should get worse.
-    peer_points = regnnls_error_points(run, demo.folder / "phantoms/myelin")
-    assert scores["myelin_MWF_RMSE_points"] < min(0.6 * peer_points, 2.5)
+    assert scores["myelin_MWF_RMSE_points"] < 1.8
     assert scores["odf_mean_angular_error_deg"] < 3
     assert scores["pulse_velocity_relative_error"] < 0.25
     assert scores["perfusion_inner_velocity_relative_error"] < 0.15

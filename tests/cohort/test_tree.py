@@ -103,14 +103,16 @@ def test_one_table_and_a_page_with_the_doubtful_and_the_outlying_first(tmp_path)
             "checks": [{"name": "residual", "passed": n != 6}],
         }
         (result / "run.json").write_text(json.dumps(record))
-        (result / "regions.tsv").write_text(f"label\tmean\n1\t{n}\n")
+        (result / "regions.tsv").write_text(
+            f"label\tmean\n1\t{-n}\n" if n < 3 else f"label\toutliers\tmean\n1\t0\t{-n}\n"
+        )
     rows = write_summary(tmp_path, "odf", dict.fromkeys(scans, Outcome("done")), [])
     assert [row["failed_checks"] for row in rows] == [None] * 6 + ["residual"]
     with (tmp_path / "regions.tsv").open() as file:
         joined = [
             (row["participant_id"], row["mean"]) for row in csv.DictReader(file, delimiter="\t")
         ]
-    assert joined == [(f"sub-{n}", str(n)) for n in range(7)]
+    assert joined == [(f"sub-{n}", str(-n)) for n in range(7)]
     page = (tmp_path / "report.html").read_text()
     places = [page.index(f"sub-{n}_dwi/thumbnail.png") for n in (6, 4, 0)]
     assert places == sorted(places)

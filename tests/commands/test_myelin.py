@@ -1,3 +1,4 @@
+import csv
 import json
 
 import nibabel as nib
@@ -25,14 +26,9 @@ def test_plain_exponentials_agree_with_qmrlab_on_the_cord(run, scans):
     assert np.corrcoef(result["MWFmap"][mask], theirs[mask])[0, 1] >= 0.98
 
 
-# Two dropped echoes must not cost a method the bound that it meets on the whole phantom: that of
-# test_pooled_recovers_myelin_and_b1, and that of the demo.
-@pytest.mark.parametrize(
-    ("method", "most_error"), [pytest.param("pooled", 1.8, marks=pytest.mark.slow), ("lobes", 2.5)]
-)
-def test_dropped_echoes_a_given_b1_and_the_spectrum(
-    method, most_error, run, phantom_folder, tmp_path
-):
+# Two dropped echoes must not cost a method the bound that it meets on the whole phantom.
+@pytest.mark.parametrize("method", [pytest.param("pooled", marks=pytest.mark.slow), "lobes"])
+def test_dropped_echoes_a_given_b1_and_the_spectrum(method, run, phantom_folder, tmp_path):
     folder = phantom_folder("myelin")
     image = nib.load(folder / "mese.nii.gz")
     spoilt = image.get_fdata()
@@ -42,7 +38,7 @@ def test_dropped_echoes_a_given_b1_and_the_spectrum(
     options += ("--b1", folder / "truth_TB1map.nii.gz")
     result = run("myelin", tmp_path / "spoilt.nii", *options, "--spectrum", "--drop-echoes", 2, 21)
     mask, truth = result["mask"] > 0, nib.load(folder / "truth_MWFmap.nii.gz").get_fdata()
-    assert np.sqrt(np.square(result["MWFmap"] - truth)[mask].mean()) < most_error
+    assert np.sqrt(np.square(result["MWFmap"] - truth)[mask].mean()) < 1.8
     short, spectra = (
         np.loadtxt(result.folder / "spectrum.tsv", skiprows=1) <= 40,
         result["spectrum"][mask],
@@ -64,6 +60,24 @@ def test_a_sequence_that_the_model_lacks_is_doubted(run, phantom_folder, tmp_pat
     assert [own["name"] for own in record["checks"] if not own["passed"]] == [check]
 
 
-def test_the_measured_cord_is_outside_the_defaults_prior(run, scans):
-    record = run("myelin", scans / "relax/cord_mese32/mese.nii.gz").record
-    assert "--method regnnls" in record["warnings"][0]
+def test_the_measured_cord_agrees_with_regnnls(run, scans):
+    scan = scans / "relax/cord_mese32/mese.nii.gz"
+    ours, peer = run("myelin", scan), run("myelin", scan, "--method", "regnnls", output="peer")
+    assert abs((ours["MWFmap"] - peer["MWFmap"])[peer["MWFmap"] > 30].mean()) < 6
+    assert ours.record["verdict"] == "good"
+
+
+def test_each_region_counts_its_outliers(run, phantom_folder, tmp_path):
+    folder = phantom_folder("myelin")
+    image = nib.load(folder / "mese.nii.gz")
+    series, middle = image.get_fdata(), image.shape[0] // 2
+    series[middle + 6 : middle + 9, middle, 0, ::3] *= 1.3
+    halves = 1 + (np.indices(image.shape[:3])[0] > middle)
+    nib.save(nib.Nifti1Image(series, image.affine), tmp_path / "flow.nii")
+    nib.save(nib.Nifti1Image(halves.astype("i2"), image.affine), tmp_path / "halves.nii")
+    options = ("--mask", folder / "mask.nii.gz", "--regions", tmp_path / "halves.nii")
+    result = run("myelin", tmp_path / "flow.nii", "--echo-spacing", 8, *options)
+    with (result.folder / "regions.tsv").open() as file:
+        counts = {row["label"]: row["outliers"] for row in csv.DictReader(file, delimiter="\t")}
+    assert counts == {"1": "0", "2": "3"}
+    assert result["outliers"][middle + 6 : middle + 9, middle].all()

@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 from scipy import ndimage, stats
 
-from experiments.spijn.realistic import Profile, brain_slice
+from experiments.spijn.realistic import Profile, brain_slice, swapped_for_myelin
 from jmr import InputError, JmrWarning, io, relax
 from jmr.numerics.operators.local_sums import Window
 from jmr.relax.myelin.lobes import prior
 from jmr.relax.myelin.lobes.neighbourhood import kept_share
 from jmr.relax.myelin.lobes.posterior import posterior
+from jmr.relax.signals.spin_echo import spin_echo_signals
 
 TRAIN = relax.SpinEchoTrain(32, 10.0)
 
@@ -59,10 +60,54 @@ def test_a_measured_slice_repeats_under_added_noise_and_stays_quiet(scans):
     assert np.abs(ndimage.uniform_filter(first - second, (7, 7, 1))[first > 0.1]).max() < 0.003
 
 
-@pytest.mark.parametrize("subject", ["infant", "cord", "fixed"])
-def test_tissue_outside_the_prior_is_doubted(subject):
+def gains(series, train, mask, region, **options):
+    """What is seen of a loss of 3 points and of a rise of 6, at three values of myelin's T2."""
+    before = relax.fit_myelin(series, train, mask=mask, **options)
+    for points, t2_ms in ((-3, 12.0), (6, 16.0), (6, 22.0)):
+        changed = series + points * swapped_for_myelin(before, train, t2_ms)
+        after = relax.fit_myelin(changed, train, mask=mask, **options)
+        yield 100 * (after.myelin_fraction - before.myelin_fraction)[region].mean() / points
+
+
+def test_a_change_comes_out_whole_unless_the_prior_holds_the_myelin_water():
+    phantom = brain_slice(503, TRAIN, "high adult", size=40)
+    scan = (phantom.measured(200, 0), TRAIN, phantom.mask, phantom.white)
+    assert list(gains(*scan)) == pytest.approx([1, 1, 1], abs=0.1)
+    assert min(gains(*scan, prior=relax.MyelinPrior(myelin_freedom=0))) < 0.85
+
+
+def test_a_change_in_a_measured_slice_comes_out_whole_and_its_sinus_is_an_outlier(scans):
+    image = io.read_image(scans / "relax/brain_mese56/mese.nii.gz")
+    mask = io.read_mask(scans / "relax/brain_mese56/mask.nii.gz", image.grid)
+    train = relax.SpinEchoTrain(56, 7.0)
+    fit = relax.fit_myelin(image.data, train, mask=mask)
+    white = ndimage.binary_erosion(fit.myelin_fraction > 0.08, iterations=2, axes=(0, 1))
+    assert list(gains(image.data, train, mask, white)) == pytest.approx([1, 1, 1], abs=0.1)
+    sinus = np.s_[172:177, 55:61]
+    assert fit.outliers[sinus][mask[sinus]].mean() > 0.9 > 0.05 > fit.outliers[white].mean()
+
+
+@pytest.mark.parametrize(("subject", "most"), [("infant", 1), ("cord", 2)])
+def test_other_living_tissue_is_unbiased_and_trusted(subject, most):
+    phantom = brain_slice(501, TRAIN, subject, size=40)
+    fit = fitted(phantom)
+    assert abs(100 * (fit.myelin_fraction - phantom.fraction)[phantom.white].mean()) < most
+    assert not fit.doubtful
+
+
+def test_fixed_tissue_is_doubted():
     with pytest.warns(JmrWarning, match="--method regnnls"):
-        assert fitted(brain_slice(501, TRAIN, subject, size=40)).doubtful
+        assert fitted(brain_slice(501, TRAIN, "fixed", size=40)).doubtful
+
+
+@pytest.mark.parametrize("method", ["lobes", "regnnls"])
+def test_voxels_with_flow_are_the_outliers(phantom, method):
+    series, vessel = phantom.measured(200, 0), np.zeros_like(phantom.mask)
+    vessel[20:22, 30:32] = True
+    series[vessel] *= 1 + 0.1 * np.cos(0.9 * np.arange(32))
+    outliers = fitted(phantom, series, method=method).outliers
+    assert outliers[vessel].all()
+    assert outliers[phantom.mask & ~vessel].mean() < 0.01
 
 
 def test_windows_are_honoured_and_the_spectrum_agrees_with_the_maps(phantom):
@@ -75,7 +120,7 @@ def test_windows_are_honoured_and_the_spectrum_agrees_with_the_maps(phantom):
         spectra @ inside / spectra.sum(axis=1), fit.myelin_fraction[fit.mask], atol=1e-5
     )
     assert fit.myelin_fraction.sum() < 0.9 * usual.myelin_fraction.sum()
-    assert fit.ie_fraction.sum() > usual.ie_fraction.sum()
+    assert fitted(phantom, ie_window_ms=(40.0, 700.0)).ie_fraction.sum() > usual.ie_fraction.sum()
 
 
 @pytest.mark.filterwarnings("ignore::jmr.errors.JmrWarning")
@@ -100,10 +145,18 @@ def test_options_of_spijn_still_select_pooled():
 
 
 def test_a_slice_profile_is_modelled_and_its_sharpness_found():
-    phantom = brain_slice(502, TRAIN, size=32, profile=Profile(1.2, 5.0))
+    phantom = brain_slice(502, TRAIN, size=32, profile=Profile(1.2, 4.0))
     fit = fitted(phantom, train=replace(TRAIN, refocusing_width=1.2))
-    assert fit.time_bandwidth == pytest.approx(5, abs=0.5)
+    assert fit.time_bandwidth == pytest.approx(4, abs=0.5)
     assert abs((fit.myelin_fraction - phantom.fraction)[phantom.white].mean()) < 0.02
+
+
+@pytest.mark.parametrize("angles_deg", [180.0, np.linspace(170, 120, 8)])
+def test_selective_pulses_match_spins_that_are_turned_one_by_one(angles_deg):
+    train = relax.SpinEchoTrain(8, 10.0, 12.0, angles_deg, 1.2, 4.0)
+    t2_ms, b1 = np.array([15.0, 80.0]), np.array([0.7, 1.15])
+    expected = Profile(1.2, 4.0).signals(train, t2_ms, b1)
+    np.testing.assert_allclose(spin_echo_signals(train, t2_ms[:, None], b1), expected, atol=1e-3)
 
 
 def test_a_wide_refocusing_slab_gives_the_even_models_decay():

@@ -7,14 +7,18 @@ from jmr import InputError, JmrWarning, relax
 TRAIN = relax.SpinEchoTrain(32, 10.0)
 
 
-def test_a_prior_with_more_myelin_recovers_a_cord_that_the_default_cannot():
-    cord = brain_slice(501, TRAIN, "cord", size=40)
-    series, truth = cord.measured(200, 0), cord.fraction[cord.white].mean()
-    with pytest.warns(JmrWarning, match="rare in an adult brain"):
-        adult = relax.fit_myelin(series, TRAIN, mask=cord.mask)
-    own = relax.fit_myelin(series, TRAIN, mask=cord.mask, prior=relax.MyelinPrior(most_myelin=0.6))
-    assert adult.myelin_fraction[cord.white].mean() < truth - 0.04
-    assert own.myelin_fraction[cord.white].mean() == pytest.approx(truth, abs=0.02)
+def test_a_prior_of_shorter_times_recovers_fixed_tissue_that_the_default_cannot():
+    fixed = brain_slice(501, TRAIN, "fixed", size=40)
+    series, truth = fixed.measured(200, 0), fixed.fraction[fixed.white].mean()
+    with pytest.warns(JmrWarning, match="rare in a living brain"):
+        usual = relax.fit_myelin(series, TRAIN, mask=fixed.mask)
+    prior = relax.MyelinPrior(
+        myelin_t2_ms=(6, 12), free_myelin_t2_ms=(7, 10), tissue_t2_ms=(25, 60), usual_myelin=0.4
+    )
+    settings = relax.MyelinSettings(cutoff_ms=20, t2_range_ms=(5, 5000))
+    own = relax.fit_myelin(series, TRAIN, settings, mask=fixed.mask, prior=prior)
+    assert usual.myelin_fraction[fixed.white].mean() > truth + 0.1
+    assert own.myelin_fraction[fixed.white].mean() == pytest.approx(truth, abs=0.03)
     assert not own.doubtful
 
 
@@ -27,7 +31,9 @@ def test_a_prior_that_misses_the_tissue_is_doubted():
 
 
 def test_the_draws_follow_the_prior():
-    prior = relax.MyelinPrior(tissue_t2_ms=(50, 200), most_myelin=0.4, oedema_chance=0.1)
+    prior = relax.MyelinPrior(
+        tissue_t2_ms=(50, 200), usual_myelin=0.4, oedema_chance=0.1, immature_chance=0
+    )
     draws = prior.draws()
     myelin, tissue, oedema, _ = draws.shares[draws.shares[:, 3] < 0.99].T
     quantiles_ms = np.quantile(draws.centres_ms[:, 1], [0, 0.5, 1])
@@ -45,8 +51,8 @@ def test_the_draws_follow_the_prior():
     [
         ({"myelin_t2_ms": (0.009, 0.027)}, "'myelin-t2' must be .* at least 4"),
         ({"tissue_t2_ms": (125, 44)}, "lower end first"),
-        ({"most_myelin": 26}, "at most 1"),
-        ({"most_myelin": 0.03}, "exceeds"),
+        ({"usual_myelin": 26}, "at most 1"),
+        ({"myelin_freedom": -1}, "myelin-freedom"),
         ({"grey_chance": float("nan")}, "grey-chance"),
         ({"csf_log_width": (0, 0.3)}, "at least 0.01"),
     ],

@@ -21,8 +21,8 @@ class MyelinOptions(MyelinSettings, HeadOptions):
     refocusing_deg: Annotated[float, Bounds(at_least=60, at_most=180)] = 180.0
     """Nominal angle of the refocusing pulses, in degrees."""
     refocusing_width: Annotated[float | None, Bounds(at_least=0.5, at_most=20)] = None
-    """For a 2-D scan: the thickness of the refocused slab over that of the excited slice. By
-    default the pulses act evenly, as in a 3-D scan."""
+    """For a 2-D scan: the thickness of the refocused slab over that of the excited slice, each as
+    its pulse's bandwidth over its gradient. By default the pulses act evenly, as in a 3-D scan."""
     time_bandwidth: Annotated[float | None, Bounds(at_least=1, at_most=12)] = None
     """With --refocusing-width: the pulses' time-bandwidth product. By default it is estimated."""
     drop_echoes: Annotated[

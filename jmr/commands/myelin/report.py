@@ -15,7 +15,8 @@ _ABOUT_DECAYS = "Dots are measured echoes, and lines their fits."
 _LOBES = (
     "Each train was denoised along the principal axes of its neighbourhood, under a Gaussian "
     "window of 1.6 voxels, and freed of Rician bias. Fractions are posterior means under a fixed "
-    "prior of spectra with log-normal lobes, in which a lobe counts where its centre lies."
+    "prior of spectra with log-normal lobes, in which a lobe counts where its centre lies and "
+    "the amount of myelin water is free."
 )
 
 
@@ -41,6 +42,9 @@ def myelin_outcome(
     if fit.myelin_fraction_deviation is not None:
         maps["MWFsd"] = 100 * fit.myelin_fraction_deviation
         layers.insert(1, plot.Layer(maps["MWFsd"], "its standard deviation (points)"))
+    if fit.outliers is not None:
+        maps["outliers"] = fit.outliers
+        layers.append(plot.Layer(1.0 * fit.outliers, "voxels that the model does not explain"))
     table = component_table(fit.components, t2_ms=fit.component_t2_ms)
     files: dict = {"components.tsv": format_tsv(table)}
     if options.spectrum:
@@ -94,8 +98,8 @@ def _describe_model(options: MyelinOptions, fit: relax.MyelinFit) -> str:
         model += f" for {options.t2_count} values of T2 from {shortest:g} to {longest:g} ms"
     if options.refocusing_width is not None:
         model += (
-            f", summed over the slice profile of Hann-windowed sinc pulses with a time-bandwidth "
-            f"product of {fit.time_bandwidth:.2g} and a refocused slab of "
+            f", summed over the slice as Bloch-simulated Hann-windowed sinc pulses turn it, with a "
+            f"time-bandwidth product of {fit.time_bandwidth:.2g} and a refocused slab of "
             f"{options.refocusing_width:g} slices"
         )
     return (

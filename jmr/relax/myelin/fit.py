@@ -1,5 +1,6 @@
 """Myelin water from a multi-echo spin-echo scan."""
 
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,10 +19,15 @@ from jmr.relax.myelin.lobes.fit import fit_lobes
 from jmr.relax.myelin.lobes.prior import MyelinPrior
 from jmr.relax.myelin.pooled.fit import fit_pooled
 from jmr.relax.myelin.spectra import Decays, Spectra, fraction
-from jmr.relax.myelin.transmit import estimate_b1, estimate_time_bandwidth, smooth_b1
+from jmr.relax.myelin.transmit import (
+    estimate_b1,
+    estimate_time_bandwidth,
+    local_trains,
+    smooth_b1,
+)
 from jmr.relax.signals.spin_echo import SpinEchoTrain, spin_echo_signals
 from jmr.scan.checks import CheckedFit, announced
-from jmr.scan.residuals import residual_checks
+from jmr.scan.residuals import outlying, residual_checks
 from jmr.scan.voxels import listed, unmask, usable_voxels
 from jmr.settings.relax import JOINT_METHODS, MyelinSettings
 
@@ -67,6 +73,8 @@ class MyelinFit(CheckedFit):
     """Of the slice profile, as given or estimated."""
     examples: tuple[ExampleDecay, ...] = ()
     """Voxels with a low, a middling and a high myelin fraction."""
+    outliers: Bool[np.ndarray, "x y z"] | None = None
+    """Voxels that the model does not explain. `fit_myelin` always gives them."""
 
 
 def fit_myelin(
@@ -84,7 +92,7 @@ def fit_myelin(
     """Split each voxel's echo train into decays, and report the share of those with a short T2.
 
     `series` is (x, y, z, echo). `b1` is a map of ratios, and is estimated if absent. `prior`
-    is for the method `lobes`, and by default an adult brain's.
+    is for the method `lobes`, and by default suits a living brain or cord.
     """
     settings = settings or MyelinSettings()
     if prior is not None and settings.method != "lobes":
@@ -104,9 +112,12 @@ def fit_myelin(
         trains = spin_echo_signals(train, t2_ms, b1[:, None], settings.t1_ms, settings.model)
         return trains[..., echoes]
 
-    if train.refocusing_width is not None and train.time_bandwidth is None:
+    selective = train.refocusing_width is not None
+    smoothing_voxels = settings.b1_smoothing_mm / size_mm
+    for_pulses = local_trains(signals, mask, smoothing_voxels) if selective else signals
+    if selective and train.time_bandwidth is None:
         progress("Estimating the slice profile", 0, 1)
-        train = replace(train, time_bandwidth=estimate_time_bandwidth(signals, atoms_of, train))
+        train = replace(train, time_bandwidth=estimate_time_bandwidth(for_pulses, atoms_of, train))
     b1_checks = []
     if settings.model == "exponential":
         voxel_b1 = np.ones(len(signals))
@@ -115,11 +126,10 @@ def fit_myelin(
     else:
         progress("Estimating B1", 0, 1)
         grid_ms = t2_ms if settings.b1_estimate == "match" else coarse_ms
-        voxel_b1 = estimate_b1(
-            signals, lambda b1: atoms_of(train, b1, grid_ms), train, settings.b1_estimate
-        )
-        if settings.b1_smoothing_mm:
-            voxel_b1 = smooth_b1(voxel_b1, signals, mask, train, settings.b1_smoothing_mm / size_mm)
+        atoms_at = functools.partial(atoms_of, train, t2_ms=grid_ms)
+        voxel_b1 = estimate_b1(for_pulses, atoms_at, train, settings.b1_estimate)
+        if settings.b1_smoothing_mm and not selective:
+            voxel_b1 = smooth_b1(voxel_b1, signals, mask, train, smoothing_voxels)
         b1_checks.append(checks.b1_check(voxel_b1))
     levels, level = np.unique(np.rint(voxel_b1 / _B1_STEP), return_inverse=True)
     decays = Decays(
@@ -146,6 +156,10 @@ def fit_myelin(
         )
         for at in _typical_voxels(measured, myelin_fraction[sample])
     ]
+    missed, size = _residual_and_signal_norms(decays, fit)
+    outliers = outlying(missed, size)
+    if fit.outside_the_prior is not None:
+        outliers |= fit.outside_the_prior
     return MyelinFit(
         mask=mask,
         myelin_fraction=unmask(myelin_fraction, mask),
@@ -158,7 +172,8 @@ def fit_myelin(
         component_t2_ms=component_ms[:, 0],
         spectra=csr_array(scale * weights),
         t2_ms=t2_ms,
-        residual=unmask(_relative_residual(decays, fit), mask),
+        residual=unmask(missed / (size + 1e-15), mask),
+        outliers=unmask(outliers, mask) > 0,
         sparsity=fit.sparsity,
         time_bandwidth=None
         if train.time_bandwidth is None
@@ -254,11 +269,10 @@ def _typical_voxels(signals: np.ndarray, myelin_fraction: np.ndarray) -> np.ndar
     return ranked[(np.array(_EXAMPLE_QUANTILES) * len(ranked)).astype(int)]
 
 
-def _relative_residual(decays: Decays, fit: Spectra) -> np.ndarray:
-    residual = np.empty(len(decays.signals), np.float32)
+def _residual_and_signal_norms(decays: Decays, fit: Spectra) -> Float[np.ndarray, "2 voxel"]:
+    squares = np.empty((2, len(decays.signals)), np.float32)
     for members in group_blocks(decays.level, block_sizes.HOST_RESIDUALS):
         measured = decays.signals[members]
         misses = measured - fit.fitted(members, decays.level)
-        energy, missed = (np.einsum("ve,ve->v", a, a) for a in (measured, misses))
-        residual[members] = np.sqrt(missed / (energy + 1e-30))
-    return residual
+        squares[:, members] = [np.einsum("ve,ve->v", a, a) for a in (misses, measured)]
+    return np.sqrt(squares)

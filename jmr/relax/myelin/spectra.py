@@ -34,6 +34,7 @@ class Spectra(CheckedFit):
     trains: Float[np.ndarray, "level _ echo"]
     """A voxel's fitted train is its `amounts` of these, at its level of B1."""
     fraction_deviation: Float[np.ndarray, " voxel"] | None = None
+    outside_the_prior: Bool[np.ndarray, " voxel"] | None = None
     sparsity: float | None = None
 
     def fitted(self, voxels: Voxels, level: np.ndarray) -> Float[np.ndarray, "chosen echo"]:

@@ -12,9 +12,10 @@ from scipy.interpolate import CubicSpline
 from jmr.numerics import nnls
 from jmr.numerics.compute.batching import map_blocks, widest_float
 from jmr.numerics.compute.precision import product
+from jmr.numerics.operators.local_sums import Window
 from jmr.numerics.operators.smoothing import smooth_weighted
 from jmr.relax.decomposition.matching import match_atoms
-from jmr.relax.signals.spin_echo import SpinEchoTrain, pulse_profile
+from jmr.relax.signals.spin_echo import SpinEchoTrain
 from jmr.scan.voxels import unmask
 from jmr.settings.relax import B1Estimate
 
@@ -38,6 +39,7 @@ def estimate_b1(
     """The B1 under which each signal is nearest to a sum of decays, or with `match` to one decay.
 
     A refocusing angle above 180° looks like the one as far below, which is the one reported.
+    Under a slice profile the two differ, but by so little that it takes `local_trains` to tell.
     """
     highest = _highest_b1(train)
     if how == "nnls":
@@ -57,6 +59,21 @@ def estimate_b1(
     return np.interp(position, np.arange(_TRIALS), trials)
 
 
+def local_trains(
+    signals: Float[np.ndarray, "voxel echo"],
+    mask: Bool[np.ndarray, "x y z"],
+    width_voxels: Float[np.ndarray, "3"],
+) -> Float[np.ndarray, "voxel echo"]:
+    """The mean around each voxel. It is a sum of decays under the same pulses, with less noise."""
+    if not width_voxels.any():
+        return signals
+    # A few bright voxels, such as vessels with flow, must not outvote their surroundings.
+    norms = np.linalg.norm(signals, axis=1)
+    weights = 1 / np.maximum(norms, max(np.quantile(norms, 0.8), 1e-20))
+    window = Window.within(mask, width_voxels)
+    return (window.sums(weights * signals.T) / window.sums(weights[None])).T
+
+
 def estimate_time_bandwidth(
     signals: Float[np.ndarray, "voxel echo"],
     atoms_of: Callable[[SpinEchoTrain, np.ndarray], np.ndarray],
@@ -67,7 +84,7 @@ def estimate_time_bandwidth(
     misfits = []
     for sharpness in _TIME_BANDWIDTHS:
         trial = replace(train, time_bandwidth=sharpness)
-        atoms = atoms_of(trial, np.linspace(LOWEST_B1, _highest_b1(trial), _TRIALS))
+        atoms = atoms_of(trial, np.linspace(LOWEST_B1, _HIGHEST_B1, _TRIALS))
         explained = np.square(_principal_decays(atoms) @ sample.T).sum(axis=1).max(axis=0)
         misfits.append(np.log(np.square(sample).sum(axis=1) - explained + 1e-12).mean())
     fine = np.geomspace(_TIME_BANDWIDTHS[0], _TIME_BANDWIDTHS[-1], 200)
@@ -83,20 +100,9 @@ def _usual_angle_deg(train: SpinEchoTrain) -> float:
 
 
 def _highest_b1(train: SpinEchoTrain) -> float:
-    """That which refocuses best. Under a slice profile, the middle is then turned too far."""
-    if train.refocusing_width is None:
-        return min(180 / _usual_angle_deg(train), _HIGHEST_B1)
-    trials = np.linspace(LOWEST_B1, _HIGHEST_B1, 200)
-    return float(trials[max(_unrefocused_shares(train, trials).argmin(), 1)])
-
-
-def _unrefocused_shares(train: SpinEchoTrain, b1: np.ndarray) -> Float[np.ndarray, " b1"]:
-    excited, angles = map(np.asarray, _profiles(train, b1))
-    angles = np.median(angles, axis=-1)
-    return (excited * np.cos(angles / 2) ** 2).sum(axis=1) / excited.sum(axis=1)
-
-
-_profiles = jax.jit(jax.vmap(pulse_profile, (None, 0)))
+    if train.refocusing_width is not None:
+        return _HIGHEST_B1
+    return min(180 / _usual_angle_deg(train), _HIGHEST_B1)
 
 
 @jax.jit
@@ -121,13 +127,9 @@ def smooth_b1(
 ) -> Float[np.ndarray, " voxel"]:
     """Smooth the share that a pulse fails to refocus, which unlike B1 has no fold at 180°."""
     half_angle = np.deg2rad(_usual_angle_deg(train)) / 2
-    trials = np.linspace(LOWEST_B1, _highest_b1(train), 200)
-    shares = None if train.refocusing_width is None else _unrefocused_shares(train, trials)
-    share = np.cos(b1 * half_angle) ** 2 if shares is None else np.interp(b1, trials, shares)
+    share = np.cos(b1 * half_angle) ** 2
     # A few bright voxels, such as vessels with flow, must not outvote their surroundings.
     energy = np.einsum("ve,ve->v", signals, signals)
     weights = unmask(np.clip(energy, 1e-20, max(np.quantile(energy, 0.8), 1e-20)), mask)
     share = smooth_weighted(unmask(share, mask), weights, width_voxels)[mask]
-    if shares is not None:
-        return np.interp(-share, -shares, trials)
     return np.maximum(np.arccos(np.sqrt(np.clip(share, 0, 1))) / half_angle, LOWEST_B1)

@@ -6,12 +6,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, ScalarLike
+from jaxtyping import Array, ArrayLike, Float, Inexact, ScalarLike
 
 from jmr.errors import InputError
 from jmr.numerics.compute.batching import map_blocks, widest_float
 from jmr.numerics.compute.block_sizes import ECHO_TRAINS
-from jmr.relax.signals.slice_profile import USUAL_TIME_BANDWIDTH, relative_flips, slice_positions
+from jmr.relax.signals.slice_profile import (
+    USUAL_TIME_BANDWIDTH,
+    Turn,
+    excited_magnetisation,
+    selective_turn,
+    slice_positions,
+)
 from jmr.settings.relax import SpinEchoModel
 
 
@@ -24,7 +30,8 @@ class SpinEchoTrain(eqx.Module):
     refocusing_deg: ArrayLike | Sequence[float] = 180.0
     """One angle for all pulses, or one for each echo."""
     refocusing_width: ScalarLike | None = None
-    """For a 2-D scan: the refocused slab over the excited slice. None if the pulses act evenly."""
+    """For a 2-D scan: the refocused slab over the excited slice, each as its pulse's bandwidth over
+    its gradient. None if the pulses act evenly."""
     time_bandwidth: ScalarLike | None = None
     """That product of its pulses; a higher one has sharper edges. If None, a fit estimates it, and
     a simulation takes 3."""
@@ -48,17 +55,13 @@ def echo_amplitudes(
     This is the extended phase graph, summed over the slice's profile if the train has one. `b1`
     scales the excitation and the refocusing alike.
     """
-    excited, angles = pulse_profile(train, b1)
-    if train.refocusing_width is None:
-        return _phase_graph(train, excited[0], angles[0], t2_ms, t1_ms)
+    excited, turns = pulse_profile(train, b1)
     across_slice = jax.vmap(_phase_graph, (None, 0, 0, None, None))
-    return across_slice(train, excited, angles, t2_ms, t1_ms).sum(axis=0)
+    return across_slice(train, excited, turns, t2_ms, t1_ms).sum(axis=0)
 
 
-def pulse_profile(
-    train: SpinEchoTrain, b1: ScalarLike
-) -> tuple[Float[Array, " position"], Float[Array, "position pulse"]]:
-    """At each position across the slice: the magnetisation excited, and the refocusing angles."""
+def pulse_profile(train: SpinEchoTrain, b1: ScalarLike) -> tuple[Inexact[Array, " position"], Turn]:
+    """At each position across the slice: the magnetisation excited, and each refocusing pulse."""
     excitation = jnp.pi / 2 * jnp.asarray(b1)
     refocusing = jnp.deg2rad(jnp.atleast_1d(jnp.asarray(train.refocusing_deg)) * b1)
     if refocusing.shape not in ((1,), (train.echoes,)):
@@ -67,20 +70,23 @@ def pulse_profile(
             f"each of the {train.echoes} echoes."
         )
     if train.refocusing_width is None:
-        return jnp.sin(excitation)[None], refocusing[None]
+        half_angles = refocusing[None] / 2
+        return jnp.sin(excitation)[None], Turn(jnp.cos(half_angles), jnp.sin(half_angles))
     product = USUAL_TIME_BANDWIDTH if train.time_bandwidth is None else train.time_bandwidth
     positions, step = slice_positions(product)
-    excited = step * jnp.sin(excitation * relative_flips(positions, product))
-    return excited, jnp.outer(
-        relative_flips(positions / train.refocusing_width, product), refocusing
-    )
+    excited = step * excited_magnetisation(excitation, positions, product)
+    return excited, selective_turn(refocusing, positions / train.refocusing_width, product)
 
 
 def _phase_graph(
-    train: SpinEchoTrain, excited: Array, angles: Array, t2_ms: ScalarLike, t1_ms: ScalarLike
+    train: SpinEchoTrain, excited: Array, turns: Turn, t2_ms: ScalarLike, t1_ms: ScalarLike
 ) -> Float[Array, " echo"]:
-    """Under the CPMG condition the states are real, and only odd orders are occupied at a pulse."""
-    shares = (jnp.cos(angles / 2) ** 2, jnp.sin(angles / 2) ** 2, jnp.sin(angles), jnp.cos(angles))
+    """Only odd orders are occupied at a pulse. Under even pulses, the states are real.
+
+    An echo's imaginary part cancels against that of the slice's other half.
+    """
+    alpha, beta = turns
+    shares = (alpha**2, beta**2, 2 * alpha * beta, 1 - 2 * beta**2)
     shares = [jnp.broadcast_to(share, train.echoes) for share in shares]
     to_echo_ms = jnp.diff(train.echo_times_ms, prepend=0.0) / 2
     to_next_pulse_ms = to_echo_ms + jnp.asarray(train.spacing_ms) / 2
@@ -89,18 +95,18 @@ def _phase_graph(
         dephasing, rephasing, longitudinal = states
         wait_ms, kept, swapped, stored, unmoved = pulse
         outward = kept * dephasing + swapped * rephasing + stored * longitudinal
-        inward = swapped * dephasing + kept * rephasing - stored * longitudinal
-        along_field = stored / 2 * (rephasing - dephasing) + unmoved * longitudinal
+        inward = swapped * dephasing + kept.conj() * rephasing - stored.conj() * longitudinal
+        along_field = (stored.conj() * rephasing - stored * dephasing) / 2 + unmoved * longitudinal
 
         decay = jnp.exp(-wait_ms / t2_ms)
-        dephasing = decay * jnp.concatenate([inward[:1], outward[:-1]])
+        dephasing = decay * jnp.concatenate([inward[:1].conj(), outward[:-1]])
         rephasing = decay * jnp.pad(inward[1:], (0, 1))
         longitudinal = jnp.exp(-wait_ms / t1_ms) * along_field
-        return (dephasing, rephasing, longitudinal), inward[0]
+        return (dephasing, rephasing, longitudinal), inward[0].real
 
     # Higher orders cannot rephase before the train ends.
-    empty = jnp.zeros(train.echoes // 2 + 1)
     excited = excited * jnp.exp(-to_echo_ms[0] / t2_ms)
+    empty = jnp.zeros(train.echoes // 2 + 1, jnp.result_type(excited, alpha))
     start = (empty.at[0].set(excited), empty, empty)
     _, echoes = jax.lax.scan(refocus, start, (to_next_pulse_ms, *shares))
     return echoes * jnp.exp(-to_echo_ms / t2_ms)

@@ -13,7 +13,7 @@ from jmr.numerics.compute import block_sizes
 from jmr.numerics.compute.batching import map_blocks
 from jmr.numerics.compute.precision import product, single
 from jmr.relax.myelin.frame import CommonFrame, decay_features
-from jmr.relax.myelin.lobes.check import prior_check
+from jmr.relax.myelin.lobes.check import outside_the_prior, prior_check
 from jmr.relax.myelin.lobes.lines import Lines
 from jmr.relax.myelin.lobes.neighbourhood import (
     Neighbourhoods,
@@ -27,8 +27,10 @@ from jmr.relax.myelin.spectra import Decays, Spectra
 from jmr.scan.noise import rician_bias, rician_scatter
 from jmr.settings.relax import MyelinSettings
 
-_INFORMATIVE_FEATURES = 6  # in the others, spectra differ by under a thousandth of the signal
-_FEATURES = 14  # those beyond the informative ones measure the model's error
+_INFORMATIVE_FEATURES = 6  # in the others, spectra differ by less than a scan's artefacts
+_VISIBLE_FEATURES = 8  # in the others, by less than the noise of a neighbourhood's mean
+_FEATURES = 14  # those beyond the visible ones measure the artefacts
+_SMALL_AMOUNT = 1e-3  # of myelin water, for a finite difference
 _BIAS_ROUNDS = 3  # the bias depends on the unbiased train, so the two are found in turn
 _LEAST_SIZE = 3  # noise deviations; a shape divides by its size, which must stay clear of zero
 _LEAST_UNBIASED_SIZE = 0.2  # of the measured size: in a voxel of pure noise, the bias is all of it
@@ -39,21 +41,26 @@ _MOST_NEGATIVE = 0.2
 # they were chosen by trial on simulated slices, other than those that the myelin benchmark scores.
 # On six such slices, halving or doubling any one constant below moved the fraction's RMSE by about
 # 1 % at most, and the intervals' coverage by under 2 points.
-_MEAN_NOISE_WEIGHT = 0.75
+_MEAN_NOISE_WEIGHT = 0.5
 _KEPT_NOISE_WEIGHT = 0.35
 """Below one, since noise along a direction in which tissue varies leaves a shape plausible."""
-_ARTEFACT_WEIGHT = 6.0
+_ARTEFACT_WEIGHT = 2.5
 """An artefact is smoother than noise, so far more of it lies among the decays than beside them."""
 _CHANCE_ARTEFACT = 1.6
 """The measured error of a mean reaches this multiple of its noise with no artefact."""
-_MODEL_ERROR = 3e-4
+_MODEL_ERROR = 5e-4
 """A deviation that is left without any noise, since the classes are only nearly Gaussian."""
-_PROPAGATED_NOISE_WEIGHT = 0.25
-"""Of the kept noise, as it reaches the fraction. The posterior's own variance holds the rest."""
+_REAL_ERROR = 0.8
+"""Of the posterior's deviation, which allows for every voxel's error to be as large as the above.
+With this factor, the 95 % intervals cover 97 % of simulated voxels, and without it 99 %."""
+
+_FAINT_MYELIN = 0.04
+"""At this fraction, the echoes say as much about myelin water's T2 as the prior's range does."""
 
 
 class _Estimate(NamedTuple):
-    targets: Float[Array, "voxel target"]
+    per_size: Float[Array, "voxel _"]
+    """The fitted features, and the lines' amounts and moments."""
     fraction_deviation: Float[Array, " voxel"]
     distance: Float[Array, " voxel"]
 
@@ -73,19 +80,21 @@ def fit_lobes(
     progress("Denoising", 0, 1)
     echoes = decays.signals.shape[1]
     frame = CommonFrame.of(decays.dictionary(T2_MS), decays.level, min(_FEATURES, echoes))
-    used = min(_INFORMATIVE_FEATURES, decay_features(echoes))
+    reached = decay_features(echoes)
+    used = min(_INFORMATIVE_FEATURES, reached)
     features, variance = frame.split(decays.signals)
     variance = local_noise(variance, decays.mask, decays.voxel_size_mm)
     size = np.maximum(features[:, 0], _LEAST_SIZE * np.sqrt(variance) + 1e-12)
     # Mapping a train to the median B1 scales its noise a little.
     gain = np.square(frame.encode[:, 1:used]).sum(axis=2).mean(axis=1).astype(np.float32)
-    shapes, spare = np.hsplit(features[:, 1:] / size[:, None], [used - 1])
+    shapes = features[:, 1:used] / size[:, None]
+    spare = features[:, min(_VISIBLE_FEATURES, reached) :] / size[:, None]
     noise = variance * gain[decays.level] / size**2
     around = neighbourhoods(shapes, spare, noise, decays.mask, decays.voxel_size_mm)
 
     progress("Weighing the spectra", 0, 1)
-    lines, reached = Lines.of(settings), decay_features(echoes)
-    classes = _classes(prior.draws(), frame.atoms[:, :reached], used, lines)
+    lines = Lines.of(settings)
+    classes = _classes(prior, frame.atoms[:, :reached], used, lines)
     basis = single(frame.basis[:, :used])
     rounds = _BIAS_ROUNDS if _are_magnitudes(decays.signals, variance) else 0
     step = block_sizes.MIXTURE_STEP.rows(len(shapes))
@@ -95,30 +104,62 @@ def fit_lobes(
 
     arrays = map(np.asarray, (shapes, *around))
     estimate = map_blocks(kernel, *arrays, block=block_sizes.MIXTURE_CALL)
-    fraction, oedema = estimate.targets[:, :2].T
     fitted, amounts, log_moments = np.hsplit(
-        size[:, None] * estimate.targets[:, 2:], [reached, reached + len(lines.borders_ms) + 1]
+        size[:, None] * estimate.per_size, [reached, reached + len(lines.borders_ms) + 1]
     )
+    shares = np.maximum(amounts, 0)
+    shares /= shares.sum(axis=1, keepdims=True) + 1e-30
+    fraction, free_water = shares[:, lines.myelin], shares[:, -1]
+    log_moments[:, lines.myelin] = _steadied_log_moment(
+        log_moments[:, lines.myelin], amounts[:, lines.myelin], fraction, prior
+    )
+    outside = outside_the_prior(estimate.distance, fraction, free_water)
     return Spectra(
         weights=lines.on_grid(amounts, log_moments, t2_ms, windows),
         amounts=fitted,
         trains=frame.decode[..., :reached].mT.astype(np.float32),
         fraction_deviation=estimate.fraction_deviation,
-        checks=(prior_check(prior, estimate.distance, fraction, oedema),),
+        outside_the_prior=outside,
+        checks=(prior_check(prior, outside),),
         status=Status.CONVERGED,
         history=(),
     )
 
 
 def _classes(
-    draws: Draws, atoms: Float[np.ndarray, "t2 feature"], used: int, lines: Lines
+    prior: MyelinPrior, atoms: Float[np.ndarray, "t2 feature"], used: int, lines: Lines
 ) -> Classes:
-    """The targets are the fractions of myelin and oedema, and per size the features and lines."""
-    features = draws.spectra @ atoms.astype(np.float32)
-    amounts, log_moments = lines.moments(draws)
-    relative = np.hstack([features, amounts, log_moments]) / features[:, :1]
-    targets = np.column_stack([amounts[:, lines.myelin], draws.shares[:, 2], relative])
-    return gaussian_classes(draws, relative[:, 1:used], targets)
+    """The targets are the myelin fraction, and per size the features and lines."""
+
+    def contents(draws: Draws) -> np.ndarray:
+        """All that is linear in a spectrum: its water, its myelin water, features and lines."""
+        amounts, log_moments = lines.moments(draws)
+        waters = [draws.shares.sum(axis=1), amounts[:, lines.myelin]]
+        features = draws.spectra @ atoms.astype(np.float32)
+        return np.column_stack([*waters, features, amounts, log_moments]).astype(np.float64)
+
+    def shapes_and_targets(contents: np.ndarray) -> np.ndarray:
+        water, myelin, linear = np.hsplit(contents, [1, 2])
+        per_size = linear / linear[:, :1]
+        return np.hstack([per_size[:, 1:used], myelin / water, per_size])
+
+    draws, free = prior.draws(), prior.free_myelin()
+    drawn, outside_csf = contents(draws), 1 - draws.shares[:, 3:]
+    joint, changes = shapes_and_targets(drawn), []
+    # Only an amount within myelin water's window is free. Another would spoil its neighbours'.
+    for added in contents(free)[lines.stretch(free.centres_ms[:, 0]) == lines.myelin]:
+        slope = (shapes_and_targets(drawn + _SMALL_AMOUNT * added) - joint) / _SMALL_AMOUNT
+        changes.append(prior.myelin_freedom * outside_csf * slope)
+    return gaussian_classes(draws, joint[:, : used - 1], joint[:, used - 1 :], changes)
+
+
+def _steadied_log_moment(
+    log_moment: np.ndarray, amount: np.ndarray, fraction: np.ndarray, prior: MyelinPrior
+) -> Float[np.ndarray, " voxel"]:
+    """Myelin water's log T2 is this over its amount. Where that is small, the prior decides."""
+    usual = amount * np.log(prior.myelin_t2_ms).mean()
+    trust = fraction**2 / (fraction**2 + _FAINT_MYELIN**2)
+    return usual + trust * (log_moment - usual)
 
 
 def _are_magnitudes(signals: np.ndarray, variance: np.ndarray) -> bool:
@@ -159,11 +200,8 @@ def _estimate(
     error += _ARTEFACT_WEIGHT * artefact + _MODEL_ERROR**2
     belief = posterior(classes, unbiased[1:] / unbiased[:1], error)
 
-    slope = belief.first_slope
-    propagated = noise * (slope[:, None] * kept * slope[None]).sum(axis=(0, 1))
-    variance = belief.first_variance + _PROPAGATED_NOISE_WEIGHT * jnp.maximum(propagated, 0)
-    targets = jnp.vstack([belief.mean[:2], belief.mean[2:] * unbiased[:1]])
-    return _Estimate(targets.T, jnp.sqrt(variance), belief.distance)
+    per_size = belief.mean[1:] * unbiased[:1]
+    return _Estimate(per_size.T, _REAL_ERROR * jnp.sqrt(belief.first_variance), belief.distance)
 
 
 def _without_rician_bias(

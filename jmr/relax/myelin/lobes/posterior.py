@@ -17,8 +17,6 @@ _VARIANCE_UNIT = 1e-4  # keeps a product of several variances within the range o
 class Posterior(NamedTuple):
     mean: Float[Array, "target voxel"]
     first_variance: Float[Array, " voxel"]
-    first_slope: Float[Array, "shape voxel"]
-    """How the first target's mean changes with the shape, while the classes keep their weights."""
     distance: Float[Array, " voxel"]
     """The squared Mahalanobis distance to the likely classes. Near one per axis if they fit."""
 
@@ -45,8 +43,7 @@ def posterior(
     class_mean = classes.mean[0, :, None] + _over_axes(first * pull)
     class_variance = classes.first_variance[:, None] - _over_axes(first**2 * precision)
     variance = (weight * (class_variance + (class_mean - mean[:1]) ** 2)).sum(axis=0)
-    slope = product(axes.T * covariance[:1], (weight[None] * precision).reshape(len(axes), -1))
-    return Posterior(mean, jnp.maximum(variance, 0), slope, (weight * distance).sum(axis=0))
+    return Posterior(mean, jnp.maximum(variance, 0), (weight * distance).sum(axis=0))
 
 
 def _over_axes(terms: Float[Array, "axis class_ voxel"]) -> Float[Array, "class_ voxel"]:
