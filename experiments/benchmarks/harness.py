@@ -57,11 +57,13 @@ class Measurement:
 
     @property
     def verdict(self) -> str:
+        bounds = {}
         if self.at_least is not None:
-            return f"≥ {self.at_least:g}: {'met' if self.value >= self.at_least else 'MISSED'}"
+            bounds[f"≥ {self.at_least:g}"] = self.value >= self.at_least
         if self.at_most is not None:
-            return f"≤ {self.at_most:g}: {'met' if self.value <= self.at_most else 'MISSED'}"
-        return ""
+            bounds[f"≤ {self.at_most:g}"] = self.value <= self.at_most
+        outcome = "met" if all(bounds.values()) else "MISSED"
+        return f"{', '.join(bounds)}: {outcome}" if bounds else ""
 
 
 @dataclass(frozen=True)

@@ -39,8 +39,6 @@ _MOST_NEGATIVE = 0.2
 
 # What a denoised shape is taken to be wrong by, as a sum of variances. No theory fixes the weights:
 # they were chosen by trial on simulated slices, other than those that the myelin benchmark scores.
-# On six such slices, halving or doubling any one constant below moved the fraction's RMSE by about
-# 1 % at most, and the intervals' coverage by under 2 points.
 _MEAN_NOISE_WEIGHT = 0.5
 _KEPT_NOISE_WEIGHT = 0.35
 """Below one, since noise along a direction in which tissue varies leaves a shape plausible."""
