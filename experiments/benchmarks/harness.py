@@ -24,6 +24,7 @@ SUBJECTS = (
     "relax",
     "odf",
     "odf_brain",
+    "odf_changes",
     "pulse",
     "heartbeat",
     "perfusion",

@@ -51,7 +51,14 @@ def accuracy(bench: Bench) -> Iterator[Measurement]:
 
 
 def fiber_cup(bench: Bench) -> Iterator[Measurement]:
-    repeats = [read_dwi(bench, "fibercup", f"acq-{number}_b-1500") for number in (1, 2)]
+    yield from _fiber_cup_at(bench, 1500, most_deg=7)
+    if not bench.quick:
+        yield from _fiber_cup_at(bench, 650, most_deg=6)
+
+
+def _fiber_cup_at(bench: Bench, b_value: int, most_deg: float) -> Iterator[Measurement]:
+    repeats = [read_dwi(bench, "fibercup", f"acq-{number}_b-{b_value}") for number in (1, 2)]
+    what = f"Fiber Cup at b = {b_value}"
     mask, weighted = repeats[0].mask, repeats[0].b_values > 0
     tools = {
         "jmr": [(fit.fod, fit.response) for fit in map(_fit, repeats)],
@@ -72,20 +79,20 @@ def fiber_cup(bench: Bench) -> Iterator[Measurement]:
         ]
         misfits[tool] = root_mean_square(np.array(residuals))
     yield Measurement(
-        "Fiber Cup: median angle between repeats",
+        f"{what}: median angle between repeats",
         *(angles_deg["jmr"], "°"),
-        at_most=7,
+        at_most=most_deg,
         detail=f"MRtrix {angles_deg['MRtrix']:.1f}°",
     )
     yield Measurement(
-        "Fiber Cup: error in predicting the other repeat, over MRtrix's",
+        f"{what}: error in predicting the other repeat, over MRtrix's",
         misfits["jmr"] / misfits["MRtrix"],
         at_most=1,
         detail=f"RMS {misfits['jmr']:.3f} against {misfits['MRtrix']:.3f}",
     )
     for tool in list(tools)[2:]:
         yield Measurement(
-            f"Fiber Cup: {tool}", angles_deg[tool], "°", detail=f"RMS {misfits[tool]:.3f}"
+            f"{what}: {tool}", angles_deg[tool], "°", detail=f"RMS {misfits[tool]:.3f}"
         )
 
 

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 from jmr.errors import InputError
 from jmr.numerics import Progress, Status
 from jmr.numerics.solution import silent
+from jmr.odf.deconvolution.densities import levelled, refit_densities
 from jmr.odf.deconvolution.objective import (
     NEGATIVITY_WEIGHT,
     Deconvolution,
@@ -37,6 +38,7 @@ from jmr.scan.voxels import unmask
 from jmr.settings.odf import OdfSettings
 
 _ANGULAR_PER_HORIZONTAL = 1e-4
+_ISOTROPIC_PER_HORIZONTAL = 0.5  # more merges fibres that cross at 45°; less bends those in a ring
 _IF_UNEXPLAINED = (
     "The model does not explain the scan. Check that the gradient table and any response belong "
     "to it, and that no volume is spoilt."
@@ -83,11 +85,13 @@ def fit_odf(
     """Minimise ‖Bψ − s‖² + α‖ψ‖² + β‖u·∇ψ‖² + τ‖∇ψ‖² + γ‖Grad ψ‖² + κ‖gψ‖² over ψ ≥ 0.
 
     g is near one in the directions where a first fit finds no fibre nearby, and else near zero.
-    The models qball, csa and tensor apply their formulas instead. `series` is (x, y, z, volume),
-    and `directions` are unit vectors in the world axes of `affine`. `response` has a row per
-    weighted shell, perhaps after one for b = 0; `tissue_responses` of "gm" and "csf" have a number
-    for b = 0 and each shell. They are estimated if absent. `weight_maps` named "l2", "spatial" and
-    "angular" multiply α, both β and τ, and γ.
+    With the default penalty, a deconvolution takes only the ODFs' shapes from this, and fits the
+    fibres' densities to each voxel alone. The models qball, csa and tensor apply their formulas.
+
+    `series` is (x, y, z, volume), and `directions` are unit vectors in the world axes of `affine`.
+    `response` has a row per weighted shell, perhaps after one for b = 0; `tissue_responses` of "gm"
+    and "csf" have a number for b = 0 and each shell. They are estimated if absent. `weight_maps`
+    named "l2", "spatial" and "angular" multiply α, both β and τ, and γ.
     """
     settings, tissue_responses = settings or OdfSettings(), tissue_responses or {}
     _refuse_unused(settings, response, tissue_responses)
@@ -160,6 +164,7 @@ def _by_inversion(
         affine=scan.affine,
         factors=factors,
     )
+    task = levelled(task, model.directional) if settings.refits_densities else task
     weights = _weights(task, model.directional, settings, progress)
     stopping = Stopping(
         tolerance=settings.tolerance,
@@ -168,6 +173,10 @@ def _by_inversion(
     )
     task, first = guided(task) if weights.guide else (task, None)
     fit = deconvolve(task, weights, stopping, settings.solver, first)
+    gap = relative_duality_gap(task, weights, fit.value) if settings.duality_gap else None
+    if settings.refits_densities:
+        progress("Fitting the densities", 0, 1)
+        fit = replace(fit, value=refit_densities(task, fibres, fit.value))
 
     coefficients = fit.value @ basis.to_harmonics.astype(np.float32) if nodal else fit.value
     odf = coefficients[:, :harmonics]
@@ -192,15 +201,13 @@ def _by_inversion(
         tissue_responses=model.tissue_responses,
         nodes=fibres.directions if nodal else None,
         solver=settings.solver or fastest_solver(task, weights),
-        duality_gap=relative_duality_gap(task, weights, fit.value)
-        if settings.duality_gap
-        else None,
+        duality_gap=gap,
         status=fit.status,
         history=fit.history,
         checks=(
             *model.checks,
             *residual_checks(
-                task.data,
+                model.data,
                 lambda voxels: fit.value[voxels] @ task.matrix.T,
                 scan.mask,
                 _IF_UNEXPLAINED,
@@ -228,7 +235,7 @@ def _weights(
     def weights_for(**tried: float) -> Weights:
         values: dict[str, Any] = spatial | tried
         if values["isotropic"] is None:
-            values["isotropic"] = values["horizontal"]
+            values["isotropic"] = _ISOTROPIC_PER_HORIZONTAL * values["horizontal"]
         following = _ANGULAR_PER_HORIZONTAL * values["horizontal"] * (penalty == "hor+grad")
         return Weights(
             l2=settings.l2_weight,

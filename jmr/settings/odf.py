@@ -96,6 +96,11 @@ class OdfSettings(Settings):
         )
 
     @property
+    def refits_densities(self) -> bool:
+        """Whether the penalised fit gives only the ODFs' shapes, and each voxel its densities."""
+        return self.deconvolves and self.chosen_penalty == "hor+iso"
+
+    @property
     def exactly_constrained(self) -> bool:
         return self.negativity_weight is None and (self.model == "msmt" or self.basis == "linear")
 

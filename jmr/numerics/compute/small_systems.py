@@ -4,9 +4,12 @@
 that pool, which deadlocks when every core runs one.
 """
 
+import itertools
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
 _LARGEST_UNROLLED = 32
 
@@ -33,6 +36,30 @@ def solve_positive_definite(
             # Fused, each step would recompute all those before it.
             table = jax.lax.optimization_barrier(eliminate(pivot, table))
     return table[:, : columns.shape[1]].reshape(targets.shape)
+
+
+def solve_non_negative(
+    matrices: Float[Array, "n n lane"], targets: Float[Array, "n lane"]
+) -> Float[Array, "n lane"]:
+    """Minimise ½x·Ax − b·x over x ≥ 0, for a handful of unknowns and a positive definite A.
+
+    All 2ⁿ sets of free unknowns are solved at once. The best keeps the conditions of optimality.
+    """
+    size = len(targets)
+    scales = jax.lax.rsqrt(jnp.diagonal(matrices).T)
+    matrices, targets = matrices * scales[None] * scales[:, None], targets * scales
+    is_free = np.array(list(itertools.product((False, True), repeat=size)))[..., None]
+
+    def solve(free: Bool[Array, "n 1"]) -> tuple[Array, Array]:
+        identity = jnp.eye(size, dtype=matrices.dtype)[..., None]
+        own = jnp.where(free[None] & free[:, None], matrices, identity)
+        solution = solve_positive_definite(own, jnp.where(free, targets, 0))
+        pull = targets - (matrices * solution[None]).sum(axis=1)
+        return solution, jnp.where(free, -solution, pull).max(axis=0)
+
+    solutions, violations = jax.vmap(solve)(is_free)
+    best = jnp.take_along_axis(solutions, violations.argmin(axis=0)[None, None], axis=0)[0]
+    return jnp.maximum(best, 0) * scales
 
 
 def near_argmax(

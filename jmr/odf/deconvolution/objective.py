@@ -72,12 +72,17 @@ class Deconvolution:
     """By which the `l2`, `spatial` or `angular` weights vary from voxel to voxel."""
     guide: UInt16[np.ndarray, "voxel sample"] | None = None
     """The `penalised_shares`. Without them the guide's weight has no effect."""
+    levels: Float[np.ndarray, "voxel 1"] | None = None
+    """What each voxel's data were divided by, if the task is to give only the ODFs' shapes."""
 
     def within(self, chosen: Bool[np.ndarray, " voxel"]) -> "Deconvolution":
         mask = self.mask.copy()
         mask[self.mask] = chosen
         factors = {name: factor[chosen] for name, factor in self.factors.items()}
-        return dataclasses.replace(self, data=self.data[chosen], mask=mask, factors=factors)
+        levels = None if self.levels is None else self.levels[chosen]
+        return dataclasses.replace(
+            self, data=self.data[chosen], mask=mask, factors=factors, levels=levels
+        )
 
 
 class _LocalPenalty(Coupling):

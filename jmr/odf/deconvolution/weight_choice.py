@@ -21,6 +21,11 @@ _RATIO = 3.0  # between neighbours on the grid; coarse, since a parabola refines
 _FURTHEST_STEPS = 5  # ends the walk where the error falls for ever, as it may without noise
 # Isotropic smoothing predicts well even where it merges fibres that cross at a small angle.
 _MOST_ISOTROPIC_PER_HORIZONTAL = 2.0
+_SHARE_BEFORE_BLUR = 0.7  # shapes are blurred afterwards, which does the rest of the smoothing
+_SMOOTH_ERROR = 0.01
+"""Of the signal. Errors such as eddy currents' vary smoothly with the direction, so prediction
+takes them for fibres. Where a fibre's contrast is as faint as they are, they set the weight."""
+_STIFFEST_FOR_SHAPES = 1.0  # beyond it, a tract one voxel wide leaves no peak above the ringing
 _TRIAL = Stopping(tolerance=2.5e-3, max_iterations=60)  # loose: each starts from the best so far
 _USUAL_TRIALS = 16  # only for the progress bar
 # These three break a grid's symmetry, so that no tie is left to rounding. Any odd values would do.
@@ -45,6 +50,7 @@ def choose_weights(
     task = task.within(_sample(task.mask, task.affine))
     held_out = directional & (np.cumsum(directional) % _HELD_OUT_EVERY == _FIRST_HELD_OUT)
     trial = dataclasses.replace(task, data=task.data[:, ~held_out], matrix=task.matrix[~held_out])
+    levels = 1.0 if task.levels is None else task.levels  # the noise is alike before levelling
     errors: dict[Point, float] = {}
     is_guided = weights_for(**dict.fromkeys(names, 0.0)).guide
     trial, best_odf = guided(trial) if is_guided else (trial, None)
@@ -62,12 +68,27 @@ def choose_weights(
         if point not in errors:
             progress("Choosing the weights", min(len(errors), _USUAL_TRIALS), _USUAL_TRIALS)
             odf = deconvolve(trial, weights_for(**tried), _TRIAL, start=best_odf).value
-            errors[point] = np.square(odf @ task.matrix[held_out].T - task.data[:, held_out]).mean()
+            missed = odf @ task.matrix[held_out].T - task.data[:, held_out]
+            errors[point] = np.square(levels * missed).mean()
             if errors[point] == min(errors.values()):
                 best_odf = odf
         return errors[point]
 
-    return weights_for(**weights_at(grid_minimum(error_at, len(names))))
+    best = weights_at(grid_minimum(error_at, len(names)))
+    if task.levels is not None:
+        best = {name: _for_shapes(weight, task, directional) for name, weight in best.items()}
+    return weights_for(**best)
+
+
+def _for_shapes(
+    weight: float, task: Deconvolution, directional: Bool[np.ndarray, " measurement"]
+) -> float:
+    """From a weight that predicts best, that for a fit whose densities will be fitted anew."""
+    basis = task.basis
+    uniform = task.matrix[directional] @ np.linalg.solve(basis.gram, basis.to_harmonics[:, 0])
+    squared_contrast = task.unit / float(uniform @ uniform)
+    least = _SMOOTH_ERROR**2 / squared_contrast
+    return min(max(_SHARE_BEFORE_BLUR * weight, least), _STIFFEST_FOR_SHAPES)
 
 
 def grid_minimum(value_at: Callable[[Point], float], dimensions: int) -> list[float]:

@@ -1,0 +1,162 @@
+"""Neighbours tell a voxel where its fibres point, and its own signal tells how many it has.
+
+A spatial penalty evens out densities as well as directions. So it gets signals of one level, and
+its result ψ serves only as a shape. With ψ's peaks in the shares p, and lobes L along them, a
+voxel's ODF is Σ xᵢ(ψ + Lᵢ − Σ pⱼLⱼ). The densities x ≥ 0 are fitted to that voxel alone.
+"""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Scalar
+
+from jmr.numerics.compute import block_sizes
+from jmr.numerics.compute.batching import map_blocks
+from jmr.numerics.compute.precision import product, single
+from jmr.numerics.compute.small_systems import solve_non_negative
+from jmr.odf.deconvolution.guide import blurred
+from jmr.odf.deconvolution.objective import Deconvolution
+from jmr.odf.sphere.bases import Basis
+from jmr.odf.sphere.lobes import lobes
+from jmr.odf.sphere.peaks import find_peaks
+
+_LOWEST_LEVEL = 0.3  # fainter voxels are mostly noise, which should not be raised without bound
+_P = 1
+_FIBRES = 3  # as many as the peaks that are reported
+_BLURRED_SHARE = 0.7
+"""The penalties hardly reach a voxel's low orders, so these still hold its own densities. Less
+leaves a thin tract's lobe too broad; more loses second peaks in a measured brain."""
+_SHARE_SPREAD = 0.5
+"""The prior's deviation of a density from its share, over the highest peak's share. It is so wide
+that it only steadies fibres which the signal can hardly tell apart."""
+_AMOUNT_SPREAD = 10.0  # likewise of any amount from zero, which keeps every system regular
+_MOST_BLUNTING = 1.25
+"""No ODF of a finite order is as sharp as its fibres. What smoothing blunts beyond this comes from
+mixing unlike directions, and making up for that would raise false peaks."""
+_LEAST_NOISE = 0.01  # of the typical signal, so that float32 resolves the priors in any scan
+
+
+class _Model(eqx.Module):
+    """What all voxels share. The unknowns are a basis's functions, and then the other tissues."""
+
+    fibre_signals: Float[Array, "function measurement"]
+    tissue_signals: Float[Array, "tissue measurement"]
+    to_harmonics: Float[Array, "function harmonic"]
+    from_harmonics: Float[Array, "harmonic function"]
+    noise_variance: Scalar
+
+
+def levelled(task: Deconvolution, directional: Bool[np.ndarray, " measurement"]) -> Deconvolution:
+    """The task with each voxel's mean weighted signal scaled to that of the median voxel."""
+    means = task.data @ (directional / directional.sum()).astype(np.float32)
+    levels = np.maximum(means / (np.median(np.abs(means)) or 1), _LOWEST_LEVEL)[:, None]
+    return dataclasses.replace(task, data=task.data / levels, levels=levels)
+
+
+def refit_densities(
+    task: Deconvolution, fibres: Basis, smooth: Float[np.ndarray, "voxel unknown"]
+) -> Float[np.ndarray, "voxel unknown"]:
+    """From the solution of a `levelled` task, whose first unknowns are in the basis `fibres`."""
+    assert task.levels is not None
+    shapes = smooth[:, : len(fibres)] / np.float32(task.amplitude)
+    # A voxel that is free of its neighbours is free of this too.
+    share = _BLURRED_SHARE * np.minimum(task.factors.get("spatial", np.ones(1)), 1)
+    shapes += share[:, None].astype(np.float32) * (blurred(shapes, task.mask, task.affine) - shapes)
+    harmonics = shapes @ fibres.to_harmonics.astype(np.float32) if fibres.nodal else shapes
+    peaks = find_peaks(harmonics, _FIBRES, relative_threshold=0.0)
+
+    model = _model(task, fibres, smooth)
+    refitted = map_blocks(
+        lambda *block: _refit(model, *block),
+        *(task.data, task.levels, shapes, peaks),
+        block=block_sizes.VECTORS,
+    )
+    refitted *= np.float32(task.amplitude) * task.levels
+    return np.maximum(refitted, 0) if fibres.nodal else refitted
+
+
+def _model(
+    task: Deconvolution, fibres: Basis, smooth: Float[np.ndarray, "voxel unknown"]
+) -> _Model:
+    """The smooth fit's residuals give the noise, and how much blunter its ODFs are than the data.
+
+    Left alone, that bluntness would be made up for by the highest peak, at the others' cost.
+    """
+    assert task.levels is not None
+    from_harmonics = np.linalg.solve(fibres.gram, fibres.to_harmonics).T
+    fibre_signals, tissue_signals = np.split(task.matrix.T, [len(fibres)])
+    isotropic = np.outer(fibres.to_harmonics[:, 0], from_harmonics[0] @ fibre_signals)
+    anisotropic = fibre_signals - isotropic
+
+    matrices = single(task.matrix.T), single(anisotropic)
+    variances, overlaps, lengths = map_blocks(
+        lambda *block: _residual_sums(*matrices, *block),
+        *(task.data, task.levels, smooth),
+        block=block_sizes.VECTORS,
+    )
+    blunting = np.clip(1 + overlaps.sum() / (lengths.sum() or 1), 1, _MOST_BLUNTING)
+    typical_signal = task.amplitude * np.sqrt(4 * np.pi) * from_harmonics[0] @ fibre_signals
+    least_variance = np.square(_LEAST_NOISE * typical_signal).mean()
+    return _Model(
+        fibre_signals=single(task.amplitude * (isotropic + blunting * anisotropic)),
+        tissue_signals=single(task.amplitude * tissue_signals),
+        to_harmonics=single(fibres.to_harmonics),
+        from_harmonics=single(from_harmonics),
+        noise_variance=single(max(float(np.median(variances)), least_variance)),
+    )
+
+
+@jax.jit
+def _residual_sums(
+    unknown_signals: Float[Array, "unknown measurement"],
+    anisotropic_signals: Float[Array, "function measurement"],
+    signals: Float[Array, "voxel measurement"],
+    levels: Float[Array, "voxel 1"],
+    smooth: Float[Array, "voxel unknown"],
+) -> tuple[Float[Array, " voxel"], Float[Array, " voxel"], Float[Array, " voxel"]]:
+    """The mean of r², and the sums of r·a and a², for residuals r and anisotropic signals a."""
+    residual = levels * (signals - product(smooth, unknown_signals))
+    varying = levels * product(smooth[:, : len(anisotropic_signals)], anisotropic_signals)
+    return (residual**2).mean(axis=1), (residual * varying).sum(axis=1), (varying**2).sum(axis=1)
+
+
+@jax.jit
+def _refit(
+    model: _Model,
+    signals: Float[Array, "voxel measurement"],
+    levels: Float[Array, "voxel 1"],
+    shapes: Float[Array, "voxel function"],
+    peaks: Float[Array, "voxel peak 3"],
+) -> Float[Array, "voxel unknown"]:
+    shares, along_peaks = lobes(product(shapes, model.to_harmonics), peaks)
+    along_peaks = product(along_peaks, model.from_harmonics)
+    rest = shapes - (shares[..., None] * along_peaks).sum(axis=1)
+    claims = shares**_P / (shares ** (_P + 1)).sum(axis=1, keepdims=True)
+    parts = along_peaks + claims[..., None] * rest[:, None]
+    parts = jnp.where(shares[..., None] > 0, parts, 0)
+
+    tissues = jnp.broadcast_to(model.tissue_signals, (len(shapes), *model.tissue_signals.shape))
+    columns = jnp.concatenate([product(parts, model.fibre_signals), tissues], axis=1)
+    variances = model.noise_variance / jnp.maximum(levels, _LOWEST_LEVEL) ** 2
+    normal = (columns[:, :, None] * columns[:, None]).sum(axis=-1)
+    normal += variances[..., None] * _prior_precision(shares, len(model.tissue_signals))
+    target = (columns * signals[:, None]).sum(axis=-1)
+    amounts = solve_non_negative(jnp.moveaxis(normal, 0, -1), target.T).T
+
+    densities, others = jnp.split(amounts, [shares.shape[1]], axis=1)
+    return jnp.concatenate([(densities[..., None] * parts).sum(axis=1), others], axis=1)
+
+
+def _prior_precision(
+    shares: Float[Array, "voxel peak"], tissues: int
+) -> Float[Array, "voxel amount amount"]:
+    """Of x − p·Σx, which leaves the sum of the densities free; and a trace of it on all amounts."""
+    fibres = shares.shape[1]
+    deviations = jnp.eye(fibres, dtype=shares.dtype)[None] - shares[..., None]
+    deviations /= _SHARE_SPREAD * shares[:, :1, None]
+    of_fibres = (deviations[..., None] * deviations[:, :, None]).sum(axis=1)
+    of_all = jnp.eye(fibres + tissues, dtype=shares.dtype)[None] / _AMOUNT_SPREAD**2
+    return jnp.pad(of_fibres, [(0, 0), (0, tissues), (0, tissues)]) + of_all
