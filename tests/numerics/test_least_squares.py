@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 import scipy.optimize
@@ -5,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jmr.numerics import nnls
+from jmr.numerics.compute.small_systems import solve_non_negative
 
 
 def scipy_residuals(matrix, targets):
@@ -71,3 +73,15 @@ def test_any_shape_and_scale_with_zero_and_repeated_columns(rows, columns, seed,
 def test_nan_is_refused():
     with pytest.raises(ValueError, match="finite"):
         nnls(np.eye(2), np.array([[1, np.nan]]))
+
+
+def test_a_handful_of_non_negative_unknowns_equal_scipys():
+    random = np.random.default_rng(0)
+    matrices = random.normal(size=(200, 9, 4)) * [1, 10, 0.1, 1]
+    targets = random.normal(size=(200, 9))
+    expected = [scipy.optimize.nnls(*own)[0] for own in zip(matrices, targets, strict=True)]
+    normal = (
+        np.einsum("lmi,lmj->ijl", matrices, matrices),
+        np.einsum("lmi,lm->il", matrices, targets),
+    )
+    np.testing.assert_allclose(jax.jit(solve_non_negative)(*normal).T, expected, atol=1e-4)

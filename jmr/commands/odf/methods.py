@@ -76,4 +76,9 @@ def methods_text(options: OdfOptions, fit: OdfFit, weighted_volumes: int) -> str
         sentences.append(
             f"Non-negativity was {constraint}, and the minimum was found by {_SOLVERS[fit.solver]}."
         )
+    if options.refits_densities:
+        sentences.append(
+            "That fit saw signals scaled to one mean, and gave only the ODFs' shapes. The density "
+            "along each of their peaks was then fitted to each voxel's own signal."
+        )
     return " ".join([*sentences, "Harmonics are in MRtrix's basis and in world axes."])

@@ -1,0 +1,50 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jmr import odf
+from jmr.odf.sphere.directions import spiral_directions
+from jmr.odf.sphere.lobes import lobes
+
+SPHERE = spiral_directions(1500)
+BUNDLE, TRACT = np.array([0.8, 0, 0.6]), np.array([0.0, 1, 0])
+
+
+def density_along(fod, axis):
+    amplitudes = np.maximum(fod @ odf.spherical_harmonics(SPHERE, 8).T, 0)
+    return amplitudes[:, np.abs(SPHERE @ axis) > 0.85].sum(axis=1).mean()
+
+
+def gains(b_value, snr, **settings):
+    """Of lesions that halve a bundle in one voxel, and of tracts with half its density."""
+    lesions, tracts, healthy = np.zeros((3, 16, 16, 8), bool)
+    lesions[1::3, 1::3, 6], tracts[1::4, :, 1], healthy[:, :, 3:5] = True, True, True
+    b_values = np.append(0, np.full(30, b_value))
+    directions = np.vstack([np.zeros(3), spiral_directions(30)])
+    signals = np.exp(-b_values * (0.2e-3 + 1.5e-3 * ([BUNDLE, TRACT] @ directions.T) ** 2))
+    clean = 0.6 * np.stack([1 - lesions / 2, tracts / 2], axis=-1) @ signals
+    series = np.random.default_rng(7).normal(clean, 1 / snr)
+    options = odf.OdfSettings(**settings)
+    fod = odf.fit_odf(series, b_values, directions, options, mask=np.ones_like(healthy)).fod
+    half = density_along(fod[healthy], BUNDLE) / 2
+    return 2 - density_along(fod[lesions], BUNDLE) / half, density_along(fod[tracts], TRACT) / half
+
+
+@pytest.mark.parametrize(("b_value", "snr"), [(1000, 40), (1000, 15), (3000, 20)])
+def test_a_small_lesion_and_a_thin_tract_come_out_whole(b_value, snr):
+    assert gains(b_value, snr) == pytest.approx((1, 1), abs=0.12)
+
+
+def test_the_thesis_penalty_alone_shrinks_a_small_lesion():
+    assert gains(3000, 20, penalty="hor")[0] < 0.8
+
+
+def test_the_lobes_of_two_like_fibres_add_up_to_their_odf():
+    orders = np.repeat(np.arange(0, 9, 2), 2 * np.arange(0, 9, 2) + 1)
+    fibres = np.exp(-0.05 * orders * (orders + 1)) * odf.spherical_harmonics(
+        np.array([BUNDLE, TRACT]), 8
+    )
+    fod = np.array([[0.7, 0.3]]) @ fibres
+    shares, along_peaks = lobes(jnp.asarray(fod), jnp.asarray(odf.find_peaks(fod, 2)))
+    np.testing.assert_allclose(shares[0], [0.7, 0.3], atol=0.01)
+    np.testing.assert_allclose(along_peaks[0], fibres, atol=0.02)
