@@ -1,8 +1,9 @@
 """Neighbours tell a voxel where its fibres point, and its own signal tells how many it has.
 
 A spatial penalty evens out densities as well as directions. So it gets signals of one level, and
-its result ψ serves only as a shape. With ψ's peaks in the shares p, and lobes L along them, a
-voxel's ODF is Σ xᵢ(ψ + Lᵢ − Σ pⱼLⱼ). The densities x ≥ 0 are fitted to that voxel alone.
+its result ψ serves only as a shape. Lobes L along ψ's peaks, in the shares p, leave the rest
+r = ψ − Σ pᵢLᵢ. A voxel's ODF is Σ xᵢ(Lᵢ + r·pᵢ/Σp²), which is ψ for x = p. The densities x ≥ 0 are
+fitted to that voxel alone.
 """
 
 import dataclasses
@@ -24,7 +25,6 @@ from jmr.odf.sphere.lobes import lobes
 from jmr.odf.sphere.peaks import find_peaks
 
 _LOWEST_LEVEL = 0.3  # fainter voxels are mostly noise, which should not be raised without bound
-_P = 1
 _FIBRES = 3  # as many as the peaks that are reported
 _BLURRED_SHARE = 0.7
 """The penalties hardly reach a voxel's low orders, so these still hold its own densities. Less
@@ -134,7 +134,7 @@ def _refit(
     shares, along_peaks = lobes(product(shapes, model.to_harmonics), peaks)
     along_peaks = product(along_peaks, model.from_harmonics)
     rest = shapes - (shares[..., None] * along_peaks).sum(axis=1)
-    claims = shares**_P / (shares ** (_P + 1)).sum(axis=1, keepdims=True)
+    claims = shares / (shares**2).sum(axis=1, keepdims=True)
     parts = along_peaks + claims[..., None] * rest[:, None]
     parts = jnp.where(shares[..., None] > 0, parts, 0)
 
