@@ -8,6 +8,8 @@ from jmr.odf.sphere.lobes import lobes
 
 SPHERE = spiral_directions(1500)
 BUNDLE, TRACT = np.array([0.8, 0, 0.6]), np.array([0.0, 1, 0])
+# In a box that one bundle fills, test tracks run furthest along whichever side is longest.
+pytestmark = pytest.mark.filterwarnings("ignore:With the gradients' axes flipped")
 
 
 def density_along(fod, axis):

@@ -6,7 +6,7 @@ import itertools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jmr.numerics.compute import block_sizes
 from jmr.numerics.compute.batching import map_blocks
@@ -57,11 +57,9 @@ def _hessian_table(lmax: int) -> Float[np.ndarray, "6 monomial harmonic"]:
 def _peaks(odf: Float[Array, "voxel harmonic"], count: int, relative_threshold: Array) -> Array:
     lmax = lmax_of(odf.shape[1])
     grid = hemisphere(7).astype(np.float32)
-    neighbours = np.argsort(-np.abs(grid @ grid.T), axis=1)[:, 1:7]
     basis = spherical_harmonics(grid, lmax).astype(np.float32)
     amplitude = product(basis, odf.T)
-    highest_beside = functools.reduce(jnp.maximum, (amplitude[column] for column in neighbours.T))
-    local = jnp.where(amplitude > highest_beside, amplitude, 0)
+    local = jnp.where(_is_summit(amplitude, grid), amplitude, 0)
     # One spare, because two grid maxima on a ridge may climb to the same peak.
     height, best = _largest(local, count + 1)
     hessians = jnp.tensordot(_hessian_table(lmax), odf, (2, 1), precision="highest")
@@ -74,6 +72,19 @@ def _peaks(odf: Float[Array, "voxel harmonic"], count: int, relative_threshold: 
     small = value < relative_threshold * value.max(axis=0, keepdims=True)
     value, rank = jax.lax.top_k(jnp.where(repeated | small, 0, value).T, count)
     return value[..., None] * jnp.take_along_axis(direction.T, rank[..., None], axis=1)
+
+
+def _is_summit(
+    amplitude: Float[Array, "direction voxel"], grid: Float[np.ndarray, "direction 3"]
+) -> Bool[Array, "direction voxel"]:
+    """A peak may lie midway between directions. Of those that tie, the first one counts."""
+    neighbours = np.argsort(-np.abs(grid @ grid.T), axis=1)[:, 1:7]
+    is_summit = amplitude > amplitude.min(axis=0, keepdims=True)  # a round ODF has none
+    for beside in neighbours.T:
+        wins_ties = (np.arange(len(grid)) < beside)[:, None]
+        rise = amplitude - amplitude[beside]
+        is_summit &= jnp.where(wins_ties, rise >= 0, rise > 0)
+    return is_summit
 
 
 def _largest(values: Float[Array, "n voxel"], count: int) -> tuple[Array, Array]:
