@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -19,7 +20,13 @@ from jmr import io, odf
 from jmr.odf.sphere.directions import spiral_directions
 from jmr.scan.noise import add_rician_noise
 
-_PROTOCOLS = ((3000, 60, 30), (1000, 30, 15), (1000, 60, 40), (3000, 30, 15))  # b, directions, SNR
+_PROTOCOLS = (  # b, directions, SNR and noise
+    (3000, 60, 30, "Rician"),
+    (1000, 30, 15, "Rician"),
+    (1000, 60, 40, "Rician"),
+    (3000, 30, 15, "Rician"),
+    (3000, 30, 15, "Gaussian"),
+)
 _DENSITY = 0.6  # of the simulated bundle; half of it is lost in a lesion, or added as a tract
 _MEASURED_CHANGE = 0.3  # of the density in the response's voxels
 _AXIAL_MM2_S, _RADIAL_MM2_S = 1.7e-3, 0.2e-3
@@ -46,6 +53,10 @@ def cone_densities(_: Bench, fod: np.ndarray, axes: np.ndarray) -> np.ndarray:
     return 4 * np.pi * (amplitudes * (np.abs(axes @ sphere.T) > _LOBE_COSINE)).mean(axis=1)
 
 
+def whole_densities(_: Bench, fod: np.ndarray, __: np.ndarray) -> np.ndarray:
+    return np.sqrt(4 * np.pi) * fod[:, 0]
+
+
 def fixel_densities(bench: Bench, fod: np.ndarray, axes: np.ndarray) -> np.ndarray:
     """By MRtrix's fod2fixel, with its default threshold."""
     path, folder = bench.scratch / "listed.nii", bench.scratch / "fixels"
@@ -66,8 +77,9 @@ def fixel_densities(bench: Bench, fod: np.ndarray, axes: np.ndarray) -> np.ndarr
 
 def simulated_changes(bench: Bench) -> Iterator[Measurement]:
     """Against the density of the bundle where it is unchanged."""
-    for seed, (b_value, directions, snr) in enumerate(_PROTOCOLS[: 1 if bench.quick else None]):
-        scan, healthy, changes = _simulated(b_value, directions, snr, seed)
+    for seed, protocol in enumerate(_PROTOCOLS[: 1 if bench.quick else None]):
+        scan, healthy, changes = _simulated(*protocol, seed)
+        what = "b = {}, {} directions, SNR {}, {}".format(*protocol)
         fods = {tool: fit(scan) for tool, fit in _tools(bench, (5, 5, 5)).items()}
 
         def gain(fod: np.ndarray, change: Change, measure: Densities, healthy=healthy) -> float:
@@ -78,7 +90,7 @@ def simulated_changes(bench: Bench) -> Iterator[Measurement]:
         for name, change in changes.items():
             gains = {tool: gain(fod, change, cone_densities) for tool, fod in fods.items()}
             gains["jmr by fod2fixel"] = gain(fods["jmr"], change, fixel_densities)
-            yield _measurement(f"b = {b_value}, {directions} directions, SNR {snr}: {name}", gains)
+            yield _measurement(f"{what}: {name}", gains)
 
 
 def measured_changes(bench: Bench) -> Iterator[Measurement]:
@@ -101,6 +113,7 @@ def measured_changes(bench: Bench) -> Iterator[Measurement]:
         gains = {tool: gain(tool, change, cone_densities) for tool in fods}
         gains["jmr by fod2fixel"] = gain("jmr", change, fixel_densities)
         gains["MRtrix by fod2fixel"] = gain("MRtrix", change, fixel_densities)
+        gains["jmr's whole voxel"] = gain("jmr", change, whole_densities)
         yield _measurement(f"measured brain: {name}", gains)
 
 
@@ -134,7 +147,7 @@ def _tools(
 
 
 def _simulated(
-    b_value: float, directions: int, snr: float, seed: int
+    b_value: float, directions: int, snr: float, noise: str, seed: int
 ) -> tuple[Dwi, Change, dict[str, Change]]:
     """A bundle with lesions of one voxel, and tracts one voxel wide that cross it along y."""
     random, shape = np.random.default_rng(seed), (21, 16, 12)
@@ -148,7 +161,10 @@ def _simulated(
     cosines = np.array([bundle_axis, tract_axis]) @ gradients.T
     signals = np.exp(-b_values * (_RADIAL_MM2_S + (_AXIAL_MM2_S - _RADIAL_MM2_S) * cosines**2))
     densities = _DENSITY * np.stack([1 - lesions / 2, tracts / 2], axis=-1)
-    series = add_rician_noise(random, 1000 * densities @ signals, 1000 / snr)
+    clean = 1000 * densities @ signals
+    clean[..., 0] = 1000  # the rest of each voxel is water whose weighted signal is gone
+    add_noise = partial(add_rician_noise, random) if noise == "Rician" else random.normal
+    series = add_noise(clean, 1000 / snr)
     scan = Dwi(series, np.ones(shape, bool), np.diag([2.0, 2, 2, 1]), b_values, gradients)
 
     def change(voxels: np.ndarray, axis: np.ndarray, density: float) -> Change:

@@ -43,12 +43,13 @@ class OdfSettings(Settings):
     one tensor's eigenvalues."""
     penalty: Literal["l2", "hor", "hor+grad", "hor+iso"] | None = None
     """`l2` fits each voxel alone, and `hor` adds smoothness along fibres. To that `hor+grad` adds
-    smoothness on the sphere, and `hor+iso`, the default, in every spatial direction."""
+    smoothness on the sphere, and `hor+iso`, the default, in every spatial direction. After
+    `hor+iso`, a deconvolution fits the fibres' densities anew in each voxel."""
     l2_weight: Annotated[float, Bounds(at_least=1e-6, at_most=1e4)] = 1e-3
     """Weight of the ODF's squared norm."""
     horizontal_weight: Annotated[float | None, _WEIGHT] = None
-    """Weight of the change per voxel along fibres. By default, that which best predicts
-    directions left out of a trial fit."""
+    """Weight of the change per voxel along fibres. By default it follows from the one that best
+    predicts directions left out of a trial fit."""
     isotropic_weight: Annotated[float | None, _WEIGHT] = None
     """Weight of the change per voxel in any direction. By default it is chosen likewise."""
     angular_weight: Annotated[float | None, _WEIGHT] = None

@@ -50,3 +50,12 @@ def test_the_lobes_of_two_like_fibres_add_up_to_their_odf():
     shares, along_peaks = lobes(jnp.asarray(fod), jnp.asarray(odf.find_peaks(fod, 2)))
     np.testing.assert_allclose(shares[0], [0.7, 0.3], atol=0.01)
     np.testing.assert_allclose(along_peaks[0], fibres, atol=0.02)
+
+
+def test_noise_does_not_raise_ringing_to_a_third_fibre():
+    phantom = odf.fibre_phantom(seed=12)
+    scan = phantom.series, phantom.b_values, phantom.directions
+    fod = odf.fit_odf(*scan, mask=phantom.mask, affine=phantom.affine).fod
+    crossings = fod[phantom.fibres.any(axis=-1).sum(axis=-1) == 2]
+    # At the odds that the fit takes as even, noise passes for a tract in one voxel of twelve.
+    assert odf.find_peaks(crossings, relative_threshold=0.15)[:, 2].any(axis=-1).mean() < 1 / 12

@@ -42,3 +42,12 @@ def test_peaks_of_two_perpendicular_fibres(lmax):
     np.testing.assert_allclose(np.abs((peaks[:, :2] * axes).sum(axis=-1)), heights, rtol=1e-4)
     assert odf.angular_errors_deg(peaks, axes).max() < 0.1
     assert not peaks[:, 2].any()
+
+
+def test_peaks_in_the_mirror_planes_of_the_grid_are_found_and_a_round_odf_has_none():
+    axes = np.array([[0.8, 0, 0.6], [0, 1, 0]])
+    coefficients = [1.0, 0.6] @ odf.spherical_harmonics(axes, 8)
+    peaks = odf.find_peaks(np.stack([coefficients, np.eye(45)[0]]), relative_threshold=0.4)
+    assert odf.angular_errors_deg(peaks[:1], axes[None]).max() < 0.1
+    assert not peaks[0, 2].any()
+    assert not peaks[1].any()

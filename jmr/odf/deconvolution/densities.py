@@ -32,10 +32,13 @@ leaves a thin tract's lobe too broad; more loses second peaks in a measured brai
 _SHARE_SPREAD = 0.5
 """The prior's deviation of a density from its share, over the highest peak's share. It is so wide
 that it only steadies fibres which the signal can hardly tell apart."""
+_RINGING = 0.01  # the least share that a truncated series leaves beside its lobes
+_EVEN_ODDS = 3.0  # a fall of χ² that noise brings about in one voxel of twelve
 _AMOUNT_SPREAD = 10.0  # likewise of any amount from zero, which keeps every system regular
 _MOST_BLUNTING = 1.25
 """No ODF of a finite order is as sharp as its fibres. What smoothing blunts beyond this comes from
-mixing unlike directions, and making up for that would raise false peaks."""
+mixing unlike directions, and making up for that would raise false peaks. A lobe is sharpened by
+this much, because what a voxel adds to its neighbours' fibres has not been smoothed."""
 _LEAST_NOISE = 0.01  # of the typical signal, so that float32 resolves the priors in any scan
 
 
@@ -131,7 +134,7 @@ def _refit(
     shapes: Float[Array, "voxel function"],
     peaks: Float[Array, "voxel peak 3"],
 ) -> Float[Array, "voxel unknown"]:
-    shares, along_peaks = lobes(product(shapes, model.to_harmonics), peaks)
+    shares, along_peaks = lobes(product(shapes, model.to_harmonics), peaks, _MOST_BLUNTING)
     along_peaks = product(along_peaks, model.from_harmonics)
     rest = shapes - (shares[..., None] * along_peaks).sum(axis=1)
     claims = shares / (shares**2).sum(axis=1, keepdims=True)
@@ -141,22 +144,43 @@ def _refit(
     tissues = jnp.broadcast_to(model.tissue_signals, (len(shapes), *model.tissue_signals.shape))
     columns = jnp.concatenate([product(parts, model.fibre_signals), tissues], axis=1)
     variances = model.noise_variance / jnp.maximum(levels, _LOWEST_LEVEL) ** 2
-    normal = (columns[:, :, None] * columns[:, None]).sum(axis=-1)
-    normal += variances[..., None] * _prior_precision(shares, len(model.tissue_signals))
-    target = (columns * signals[:, None]).sum(axis=-1)
-    amounts = solve_non_negative(jnp.moveaxis(normal, 0, -1), target.T).T
+    amounts = _amounts(columns, signals, variances, shares)
 
     densities, others = jnp.split(amounts, [shares.shape[1]], axis=1)
     return jnp.concatenate([(densities[..., None] * parts).sum(axis=1), others], axis=1)
 
 
+def _amounts(
+    columns: Float[Array, "voxel amount measurement"],
+    signals: Float[Array, "voxel measurement"],
+    variances: Float[Array, "voxel 1"],
+    shares: Float[Array, "voxel peak"],
+) -> Float[Array, "voxel amount"]:
+    """A faint peak is ringing or a thin tract. Both readings are fitted, and their odds mix them."""
+    tissues = columns.shape[1] - shares.shape[1]
+    normal = (columns[:, :, None] * columns[:, None]).sum(axis=-1)
+    target = (columns * signals[:, None]).sum(axis=-1)
+
+    def fit(spreads: Float[Array, "voxel peak"]) -> Float[Array, "voxel amount"]:
+        prior = variances[..., None] * _prior_precision(shares, spreads, tissues)
+        return solve_non_negative(jnp.moveaxis(normal + prior, 0, -1), target.T).T
+
+    wide = jnp.broadcast_to(_SHARE_SPREAD * shares[:, :1], shares.shape)
+    narrow = jnp.minimum(_SHARE_SPREAD * shares + _RINGING, wide)
+    as_tracts, as_ringing = jax.vmap(fit)(jnp.stack([wide, narrow]))
+    change = as_tracts - as_ringing
+    # At its minimum, such an objective is a constant less the amounts times the target.
+    fall_of_chi_square = (change * target).sum(axis=1, keepdims=True) / variances
+    return as_ringing + jax.nn.sigmoid((fall_of_chi_square - _EVEN_ODDS) / 2) * change
+
+
 def _prior_precision(
-    shares: Float[Array, "voxel peak"], tissues: int
+    shares: Float[Array, "voxel peak"], spreads: Float[Array, "voxel peak"], tissues: int
 ) -> Float[Array, "voxel amount amount"]:
     """Of x − p·Σx, which leaves the sum of the densities free; and a trace of it on all amounts."""
     fibres = shares.shape[1]
     deviations = jnp.eye(fibres, dtype=shares.dtype)[None] - shares[..., None]
-    deviations /= _SHARE_SPREAD * shares[:, :1, None]
+    deviations /= spreads[..., None]
     of_fibres = (deviations[..., None] * deviations[:, :, None]).sum(axis=1)
     of_all = jnp.eye(fibres + tissues, dtype=shares.dtype)[None] / _AMOUNT_SPREAD**2
     return jnp.pad(of_fibres, [(0, 0), (0, tissues), (0, tissues)]) + of_all

@@ -1,23 +1,19 @@
 """The lobes of ODFs, as shapes whose amounts can be changed."""
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jmr.numerics.compute.precision import product
-from jmr.odf.sphere.directions import hemisphere
 from jmr.odf.sphere.harmonics import lmax_of, orders, spherical_harmonics
-
-_SUBDIVISIONS = 6  # 181 directions: twice as many as order 12 has coefficients
-_CONCENTRATION = 8.0  # of the border between lobes; half or twice this gives the same densities
 
 
 def lobes(
-    odf: Float[Array, "voxel harmonic"], peaks: Float[Array, "voxel peak 3"]
+    odf: Float[Array, "voxel harmonic"], peaks: Float[Array, "voxel peak 3"], sharpening: float = 1
 ) -> tuple[Float[Array, "voxel peak"], Float[Array, "voxel peak harmonic"]]:
-    """Each peak's share of the peaks' summed height, and a lobe of that summed height along it.
+    """Each peak's share of the peaks' summed height, and the lobe if it had the whole ODF.
 
-    All have the profile of the highest. A faint lobe's own is mostly its neighbour's ringing.
+    All lobes have the one profile that fits best, since a faint lobe's own is mostly ringing.
+    `sharpening` multiplies its orders above 0, up to those of parallel fibres.
     """
     heights = jnp.linalg.norm(peaks, axis=-1)
     total = heights.sum(axis=1, keepdims=True)
@@ -25,26 +21,11 @@ def lobes(
     axes = peaks / jnp.maximum(heights, 1e-30)[..., None]
 
     lmax = lmax_of(odf.shape[1])
-    along_axes = spherical_harmonics(axes, lmax).astype(odf.dtype)
-    order = orders(lmax)
-    # By the addition theorem, these factors on the harmonics along an axis give the mean about it.
-    mean_about_axis = (order[:, None] == order) * 4 * np.pi / (2 * order + 1)
-    highest = _highest_lobe(odf, axes, shares)
-    profile = product(highest * along_axes[:, 0], mean_about_axis.astype(odf.dtype))
-    height = (profile * along_axes[:, 0] ** 2).sum(axis=1, keepdims=True)
-    profile *= jnp.where(height > 0, total / height, 0)
-    return shares, profile[:, None] * along_axes
-
-
-def _highest_lobe(
-    odf: Float[Array, "voxel harmonic"],
-    axes: Float[Array, "voxel peak 3"],
-    shares: Float[Array, "voxel peak"],
-) -> Float[Array, "voxel harmonic"]:
-    """The peaks divide each direction among them, as a mixture of Watson distributions would."""
-    grid = hemisphere(_SUBDIVISIONS)
-    on_grid = spherical_harmonics(grid, lmax_of(odf.shape[1]))
-    cosines = product(axes, grid.T.astype(odf.dtype))
-    claims = shares[..., None] * jnp.exp(_CONCENTRATION * cosines**2)
-    amplitudes = product(odf, on_grid.T.astype(odf.dtype)) * claims[:, 0] / claims.sum(axis=1)
-    return product(amplitudes, np.linalg.pinv(on_grid).T.astype(odf.dtype))
+    parallel_fibres = spherical_harmonics(axes, lmax).astype(odf.dtype)
+    unblurred = (shares[..., None] * parallel_fibres).sum(axis=1)
+    # A profile is a factor for each order, so each has a least-squares fit of its own.
+    same_order = (orders(lmax)[:, None] == orders(lmax)).astype(odf.dtype)
+    lengths = product(unblurred**2, same_order)
+    profile = product(odf * unblurred, same_order) / jnp.maximum(lengths, 1e-6)
+    profile = jnp.minimum(sharpening * profile, profile[:, :1])
+    return shares, profile[:, None] * parallel_fibres

@@ -17,6 +17,7 @@ from jmr.odf.sphere.harmonics import lmax_of, spherical_harmonics
 
 _SYMMETRIC = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
 _LONGEST_STEP_RAD = 0.15
+_STEPS = 15  # a maximum of the grid may lie on a ridge, a quarter turn from its peak
 _SAME_PEAK_COSINE = np.cos(np.deg2rad(10)).item()
 
 
@@ -64,7 +65,9 @@ def _peaks(odf: Float[Array, "voxel harmonic"], count: int, relative_threshold: 
     height, best = _largest(local, count + 1)
     hessians = jnp.tensordot(_hessian_table(lmax), odf, (2, 1), precision="highest")
     start = (jnp.asarray(grid.T)[:, best], height)
-    direction, value = jax.lax.fori_loop(0, 5, lambda _, at: _climb(hessians, at[0], lmax), start)
+    direction, value = jax.lax.fori_loop(
+        0, _STEPS, lambda _, at: _climb(hessians, at[0], lmax), start
+    )
 
     value = jnp.where(height > 0, value, 0)
     same = jnp.abs((direction[:, :, None] * direction[:, None]).sum(axis=0)) > _SAME_PEAK_COSINE
