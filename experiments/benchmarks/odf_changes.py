@@ -31,8 +31,7 @@ _DENSITY = 0.6  # of the simulated bundle; half of it is lost in a lesion, or ad
 _MEASURED_CHANGE = 0.3  # of the density in the response's voxels
 _AXIAL_MM2_S, _RADIAL_MM2_S = 1.7e-3, 0.2e-3
 _LOBE_COSINE = 0.85  # 32°, which holds a lobe of order 8
-_WIDTH_VOXELS = 0.7  # the Gaussian that gives the best angles in the measured brain
-_TOLERANCE = 0.12
+_WIDTHS_VOXELS = (0.7, 0.7, 0.7)  # the Gaussian that gives the best angles in the measured brain
 
 Densities = Callable[[Bench, np.ndarray, np.ndarray], np.ndarray]
 """From a list of ODFs and an axis for each, the density of fibres along it."""
@@ -78,19 +77,25 @@ def fixel_densities(bench: Bench, fod: np.ndarray, axes: np.ndarray) -> np.ndarr
 def simulated_changes(bench: Bench) -> Iterator[Measurement]:
     """Against the density of the bundle where it is unchanged."""
     for seed, protocol in enumerate(_PROTOCOLS[: 1 if bench.quick else None]):
-        scan, healthy, changes = _simulated(*protocol, seed)
         what = "b = {}, {} directions, SNR {}, {}".format(*protocol)
-        fods = {tool: fit(scan) for tool, fit in _tools(bench, (5, 5, 5)).items()}
-
-        def gain(fod: np.ndarray, change: Change, measure: Densities, healthy=healthy) -> float:
-            bundle = measure(bench, fod[healthy.voxels], healthy.axes).mean() / healthy.density
-            found = measure(bench, fod[change.voxels], change.axes).mean() / bundle
-            return (found - healthy.density * (change.density < 0)) / change.density
-
-        for name, change in changes.items():
-            gains = {tool: gain(fod, change, cone_densities) for tool, fod in fods.items()}
-            gains["jmr by fod2fixel"] = gain(fods["jmr"], change, fixel_densities)
+        for name, gains in _simulated_gains(bench, *_simulated(*protocol, seed)):
             yield _measurement(f"{what}: {name}", gains)
+
+
+def _simulated_gains(
+    bench: Bench, scan: Dwi, healthy: Change, changes: dict[str, Change]
+) -> Iterator[tuple[str, dict[str, float]]]:
+    fods = {tool: fit(scan) for tool, fit in _tools(bench).items()}
+
+    def gain(fod: np.ndarray, change: Change, measure: Densities) -> float:
+        bundle = measure(bench, fod[healthy.voxels], healthy.axes).mean() / healthy.density
+        found = measure(bench, fod[change.voxels], change.axes).mean() / bundle
+        return (found - healthy.density * (change.density < 0)) / change.density
+
+    for name, change in changes.items():
+        gains = {tool: gain(fod, change, cone_densities) for tool, fod in fods.items()}
+        gains["jmr by fod2fixel"] = gain(fods["jmr"], change, fixel_densities)
+        yield name, gains
 
 
 def measured_changes(bench: Bench) -> Iterator[Measurement]:
@@ -102,7 +107,7 @@ def measured_changes(bench: Bench) -> Iterator[Measurement]:
     assert alone.response is not None
     changed, changes = _with_changes_in_white_matter(scan, alone, alone.response)
     np.savetxt(bench.scratch / "response.txt", alone.response)
-    tools = _tools(bench, (5, 5, 5), alone.response)
+    tools = _tools(bench, alone.response)
     fods = {tool: (fit(scan), fit(changed)) for tool, fit in tools.items()}
 
     def gain(tool: str, change: Change, measure: Densities) -> float:
@@ -118,12 +123,13 @@ def measured_changes(bench: Bench) -> Iterator[Measurement]:
 
 
 def _measurement(what: str, gains: dict[str, float]) -> Measurement:
-    detail = ", ".join(f"{tool} × {gain:.2f}" for tool, gain in gains.items())
-    error = abs(gains["jmr"] - 1)
-    return Measurement(f"{what}, gain's error", error, "", at_most=_TOLERANCE, detail=detail)
+    detail = ", ".join(f"{tool} × {gain:.2f}" for tool, gain in gains.items() if tool != "jmr")
+    return Measurement(f"{what}, gain", gains["jmr"], at_least=0.88, at_most=1.12, detail=detail)
 
 
-def _fit(scan: Dwi, settings: odf.OdfSettings | None, response: np.ndarray | None = None):
+def _fit(
+    scan: Dwi, settings: odf.OdfSettings | None, response: np.ndarray | None = None
+) -> odf.OdfFit:
     acquisition = (scan.series, scan.b_values, scan.directions)
     return odf.fit_odf(
         *acquisition, settings, mask=scan.mask, affine=scan.affine, response=response
@@ -131,7 +137,7 @@ def _fit(scan: Dwi, settings: odf.OdfSettings | None, response: np.ndarray | Non
 
 
 def _tools(
-    bench: Bench, window: tuple[int, int, int], response: np.ndarray | None = None
+    bench: Bench, response: np.ndarray | None = None
 ) -> dict[str, Callable[[Dwi], np.ndarray]]:
     """With a `response`, MRtrix reads it from the scratch folder."""
 
@@ -141,8 +147,8 @@ def _tools(
     return {
         "jmr": lambda scan: _fit(scan, None, response).fod,
         "MRtrix": mrtrix,
-        "denoised": lambda scan: mrtrix(denoised(bench, scan, window)),
-        "smoothed": lambda scan: mrtrix(smoothed(scan, (_WIDTH_VOXELS,) * 3)),
+        "denoised": lambda scan: mrtrix(denoised(bench, scan, (5, 5, 5))),
+        "smoothed": lambda scan: mrtrix(smoothed(scan, _WIDTHS_VOXELS)),
     }
 
 

@@ -10,7 +10,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from jmr import io, relax
+from jmr import io, odf, relax
 from jmr.cli.configuration import configure
 from jmr.cli.reference import reference
 from jmr.commands.catalogue import COMMANDS
@@ -70,15 +70,47 @@ def test_commands_keep_their_flags_and_the_words_that_these_take(release, tmp_pa
             assert set(words) <= set(today[command][flag])
 
 
+def fibre_error_deg(folder):
+    truth = odf.fibre_phantom(size=10, directions=16, snr=30).fibres
+    peaks = nib.load(folder / "peaks.nii.gz").get_fdata().reshape(*truth.shape[:3], -1, 3)
+    return odf.angular_errors_deg(np.nan_to_num(peaks), truth).mean()
+
+
+def myelin_error_points(folder):
+    mwf, mask = (nib.load(folder / f"{name}.nii.gz").get_fdata() for name in ("MWFmap", "mask"))
+    return np.abs(mwf[mask > 0] - 12).mean()
+
+
+FIBRE_SHAPES = {"fod", "peaks", "gfa", "horizontal_weight", "isotropic_weight"}
+CORRECTED = {
+    **{release / "odf": (FIBRE_SHAPES, fibre_error_deg) for release in RELEASES},
+    HERE / "4e30538/myelin": (
+        {"MWFmap", "MWFsd", "T2map_myelin", "mean_MWF_percent"},
+        myelin_error_points,
+    ),
+}
+"""These releases shrank real differences. Such maps and fields must now be nearer to the truth."""
+
+
+def corrected_in(stored):
+    return CORRECTED[stored][0] if stored in CORRECTED else set()
+
+
 def assert_same_maps(result, stored, but=None):
     paths = [path for path in stored.glob("*.nii.gz") if path.name != but]
     assert paths or (stored / "tracks.tck").exists()
     for path in paths:
-        expected, found = nib.load(path).get_fdata(), result[path.name.removesuffix(".nii.gz")]
+        name = path.name.removesuffix(".nii.gz")
+        expected, found = nib.load(path).get_fdata(), result[name]
         assert found.shape == expected.shape, path.name
+        if name in corrected_in(stored):
+            continue
         # Other processors and versions of JAX round differently, and iterations carry that on.
         tolerance = 0 if path.name == "mask.nii.gz" else 0.02
         assert np.linalg.norm(found - expected) <= tolerance * np.linalg.norm(expected), path.name
+    if stored in CORRECTED:
+        error_of = CORRECTED[stored][1]
+        assert error_of(result.folder) < error_of(stored)
 
 
 @pytest.mark.parametrize(
@@ -101,7 +133,8 @@ def test_stored_settings_repeat_the_computation_and_every_file_and_field(run, st
     assert set(old) <= set(result.record)
     assert set(old["seconds"]) <= set(result.record["seconds"])
     for key, value in old["summary"].items():
-        assert result.record["summary"][key] == nearly(value), key
+        assert key in result.record["summary"]
+        assert key in corrected_in(stored) or result.record["summary"][key] == nearly(value), key
     passed = {check["name"]: check["passed"] for check in result.record["checks"]}
     assert all(passed[check["name"]] == check["passed"] for check in old.get("checks", ()))
     assert_same_maps(result, stored)

@@ -8,7 +8,6 @@ import itertools
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 _LARGEST_UNROLLED = 32
@@ -48,7 +47,7 @@ def solve_non_negative(
     size = len(targets)
     scales = jax.lax.rsqrt(jnp.diagonal(matrices).T)
     matrices, targets = matrices * scales[None] * scales[:, None], targets * scales
-    is_free = np.array(list(itertools.product((False, True), repeat=size)))[..., None]
+    is_free = jnp.array(list(itertools.product((False, True), repeat=size)))[..., None]
 
     def solve(free: Bool[Array, "n 1"]) -> tuple[Array, Array]:
         identity = jnp.eye(size, dtype=matrices.dtype)[..., None]

@@ -156,7 +156,7 @@ def _amounts(
     variances: Float[Array, "voxel 1"],
     shares: Float[Array, "voxel peak"],
 ) -> Float[Array, "voxel amount"]:
-    """A faint peak is ringing or a thin tract. Both readings are fitted, and their odds mix them."""
+    """A faint peak is ringing or a thin tract. Both are fitted, and mixed by their odds."""
     tissues = columns.shape[1] - shares.shape[1]
     normal = (columns[:, :, None] * columns[:, None]).sum(axis=-1)
     target = (columns * signals[:, None]).sum(axis=-1)
