@@ -176,7 +176,8 @@ def _by_inversion(
     gap = relative_duality_gap(task, weights, fit.value) if settings.duality_gap else None
     if settings.refits_densities:
         progress("Fitting the densities", 0, 1)
-        fit = replace(fit, value=refit_densities(task, fibres, fit.value))
+        is_soft = not settings.exactly_constrained
+        fit = replace(fit, value=refit_densities(task, fibres, fit.value, may_be_negative=is_soft))
 
     coefficients = fit.value @ basis.to_harmonics.astype(np.float32) if nodal else fit.value
     odf = coefficients[:, :harmonics]

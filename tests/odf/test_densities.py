@@ -2,6 +2,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from experiments.benchmarks.harness import Bench
+from experiments.benchmarks.odf_peers import read_dwi
 from jmr import odf
 from jmr.odf.sphere.directions import spiral_directions
 from jmr.odf.sphere.lobes import lobes
@@ -59,3 +61,27 @@ def test_noise_does_not_raise_ringing_to_a_third_fibre():
     crossings = fod[phantom.fibres.any(axis=-1).sum(axis=-1) == 2]
     # At the odds that the fit takes as even, noise passes for a tract in one voxel of twelve.
     assert odf.find_peaks(crossings, relative_threshold=0.15)[:, 2].any(axis=-1).mean() < 1 / 12
+
+
+def test_a_tract_added_to_a_measured_brain_keeps_most_of_its_density(scans, tmp_path):
+    bench = Bench(tmp_path, quick=True, scans=scans)
+    scan = read_dwi(bench, "brain_b2000", "dwi")
+    series, mask = scan.series[:, :, 24:32].astype(float), scan.mask[:, :, 24:32]
+
+    def fit(series, **given):
+        table = scan.b_values, scan.directions
+        return odf.fit_odf(series, *table, mask=mask, affine=scan.affine, **given)
+
+    before, axis = fit(series), scan.affine[:3, 0] / np.linalg.norm(scan.affine[:3, 0])
+    lines, weighted = np.zeros_like(mask), scan.b_values > 0
+    lines[:, 2::4, 4] = mask[:, 2::4, 4]
+    matrix = odf.convolution_matrix(scan.directions[weighted], before.response, 8)
+    series[lines[..., None] & weighted] += np.tile(
+        0.3 * matrix @ odf.spherical_harmonics(axis, 8), lines.sum()
+    )
+    after = fit(series, response=before.response)
+    added = after.maps["fibre_density"] - before.maps["fibre_density"]
+    assert added[lines].mean() == pytest.approx(0.3, rel=0.03)
+    along = density_along(after.fod[lines], axis) - density_along(before.fod[lines], axis)
+    # Spread evenly, 0.15 of it would lie in this cone. Smoothing densities leaves a half there.
+    assert along * 4 * np.pi / len(SPHERE) > 0.7 * 0.3

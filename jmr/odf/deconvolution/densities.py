@@ -3,10 +3,11 @@
 A spatial penalty evens out densities as well as directions. So it gets signals of one level, and
 its result ψ serves only as a shape. Lobes L along ψ's peaks, in the shares p, leave the rest
 r = ψ − Σ pᵢLᵢ. A voxel's ODF is Σ xᵢ(Lᵢ + r·pᵢ/Σp²), which is ψ for x = p. The densities x ≥ 0 are
-fitted to that voxel alone.
+fitted to that voxel alone. So is what those lobes miss in order 2, if it stands out from the noise.
 """
 
 import dataclasses
+import functools
 
 import equinox as eqx
 import jax
@@ -39,16 +40,22 @@ _MOST_BLUNTING = 1.25
 """No ODF of a finite order is as sharp as its fibres. What smoothing blunts beyond this comes from
 mixing unlike directions, and making up for that would raise false peaks. A lobe is sharpened by
 this much, because what a voxel adds to its neighbours' fibres has not been smoothed."""
+_ORDER_TWO = slice(1, 6)
+_LARGEST_CORRECTION = 0.5  # of order 0, so that a voxel with no fibres gets no negative lobes
 _LEAST_NOISE = 0.01  # of the typical signal, so that float32 resolves the priors in any scan
 
 
 class _Model(eqx.Module):
     """What all voxels share. The unknowns are a basis's functions, and then the other tissues."""
 
+    unknown_signals: Float[Array, "unknown measurement"]
     fibre_signals: Float[Array, "function measurement"]
+    """Sharpened by as much as the smooth fit is blunt."""
     tissue_signals: Float[Array, "tissue measurement"]
     to_harmonics: Float[Array, "function harmonic"]
     from_harmonics: Float[Array, "harmonic function"]
+    to_order_two: Float[Array, "measurement 5"]
+    """A least-squares fit, beside order 0."""
     noise_variance: Scalar
 
 
@@ -60,7 +67,11 @@ def levelled(task: Deconvolution, directional: Bool[np.ndarray, " measurement"])
 
 
 def refit_densities(
-    task: Deconvolution, fibres: Basis, smooth: Float[np.ndarray, "voxel unknown"]
+    task: Deconvolution,
+    fibres: Basis,
+    smooth: Float[np.ndarray, "voxel unknown"],
+    *,
+    may_be_negative: bool,
 ) -> Float[np.ndarray, "voxel unknown"]:
     """From the solution of a `levelled` task, whose first unknowns are in the basis `fibres`."""
     assert task.levels is not None
@@ -73,7 +84,7 @@ def refit_densities(
 
     model = _model(task, fibres, smooth)
     refitted = map_blocks(
-        lambda *block: _refit(model, *block),
+        lambda *block: _refit(model, *block, corrects=may_be_negative),
         *(task.data, task.levels, shapes, peaks),
         block=block_sizes.VECTORS,
     )
@@ -103,11 +114,14 @@ def _model(
     blunting = np.clip(1 + overlaps.sum() / (lengths.sum() or 1), 1, _MOST_BLUNTING)
     typical_signal = task.amplitude * np.sqrt(4 * np.pi) * from_harmonics[0] @ fibre_signals
     least_variance = np.square(_LEAST_NOISE * typical_signal).mean()
+    low_orders = task.amplitude * from_harmonics[: _ORDER_TWO.stop] @ fibre_signals
     return _Model(
+        unknown_signals=single(task.amplitude * task.matrix.T),
         fibre_signals=single(task.amplitude * (isotropic + blunting * anisotropic)),
         tissue_signals=single(task.amplitude * tissue_signals),
         to_harmonics=single(fibres.to_harmonics),
         from_harmonics=single(from_harmonics),
+        to_order_two=single(np.linalg.pinv(low_orders)[:, _ORDER_TWO]),
         noise_variance=single(max(float(np.median(variances)), least_variance)),
     )
 
@@ -126,13 +140,14 @@ def _residual_sums(
     return (residual**2).mean(axis=1), (residual * varying).sum(axis=1), (varying**2).sum(axis=1)
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="corrects")
 def _refit(
     model: _Model,
     signals: Float[Array, "voxel measurement"],
     levels: Float[Array, "voxel 1"],
     shapes: Float[Array, "voxel function"],
     peaks: Float[Array, "voxel peak 3"],
+    corrects: bool,
 ) -> Float[Array, "voxel unknown"]:
     shares, along_peaks = lobes(product(shapes, model.to_harmonics), peaks, _MOST_BLUNTING)
     along_peaks = product(along_peaks, model.from_harmonics)
@@ -147,7 +162,30 @@ def _refit(
     amounts = _amounts(columns, signals, variances, shares)
 
     densities, others = jnp.split(amounts, [shares.shape[1]], axis=1)
-    return jnp.concatenate([(densities[..., None] * parts).sum(axis=1), others], axis=1)
+    odf = (densities[..., None] * parts).sum(axis=1)
+    if corrects:
+        fitted = product(jnp.concatenate([odf, others], axis=1), model.unknown_signals)
+        odf += _missed_in_order_two(model, odf, signals - fitted, variances)
+    return jnp.concatenate([odf, others], axis=1)
+
+
+def _missed_in_order_two(
+    model: _Model,
+    odf: Float[Array, "voxel function"],
+    residual: Float[Array, "voxel measurement"],
+    variances: Float[Array, "voxel 1"],
+) -> Float[Array, "voxel function"]:
+    """A voxel measures order 2 well. As James and Stein do, this keeps what exceeds the noise.
+
+    It can dip below zero. Higher orders are too noisy, and would bring the false peaks back.
+    """
+    harmonics = product(residual, model.to_order_two)
+    missed = product(harmonics, model.from_harmonics[_ORDER_TWO])
+    energy = (product(missed, model.unknown_signals[: odf.shape[1]]) ** 2).sum(1, keepdims=True)
+    beyond_noise = 1 - harmonics.shape[1] * variances / (energy + 1e-30)
+    size = jnp.linalg.norm(harmonics, axis=1, keepdims=True)
+    allowed = _LARGEST_CORRECTION * product(odf, model.to_harmonics[:, :1]) / (size + 1e-30)
+    return jnp.maximum(jnp.minimum(beyond_noise, allowed), 0) * missed
 
 
 def _amounts(
