@@ -99,7 +99,8 @@ class OdfSettings(Settings):
     @property
     def refits_densities(self) -> bool:
         """Whether the penalised fit gives only the ODFs' shapes, and each voxel its densities."""
-        return self.deconvolves and self.chosen_penalty == "hor+iso"
+        is_spatial = (self.horizontal_weight, self.isotropic_weight) != (0, 0)
+        return self.deconvolves and self.chosen_penalty == "hor+iso" and is_spatial
 
     @property
     def exactly_constrained(self) -> bool:

@@ -85,3 +85,14 @@ def test_a_tract_added_to_a_measured_brain_keeps_most_of_its_density(scans, tmp_
     along = density_along(after.fod[lines], axis) - density_along(before.fod[lines], axis)
     # Spread evenly, 0.15 of it would lie in this cone. Smoothing densities leaves a half there.
     assert along * 4 * np.pi / len(SPHERE) > 0.7 * 0.3
+
+
+def test_without_spatial_weights_nothing_is_blurred():
+    phantom = odf.fibre_phantom(size=16, snr=10, seed=5)
+    scan = phantom.series, phantom.b_values, phantom.directions
+    unweighted = odf.OdfSettings(horizontal_weight=0, isotropic_weight=0, guide_weight=0)
+    ours, alone = (
+        odf.fit_odf(*scan, settings, mask=phantom.mask, affine=phantom.affine).fod
+        for settings in (unweighted, odf.OdfSettings(penalty="l2"))
+    )
+    np.testing.assert_allclose(ours, alone, atol=1e-5)

@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Scalar
 from jmr.numerics.compute import block_sizes
 from jmr.numerics.compute.batching import map_blocks
 from jmr.numerics.compute.precision import product, single
-from jmr.numerics.compute.small_systems import solve_non_negative
+from jmr.odf.deconvolution.amounts import fit_amounts
 from jmr.odf.deconvolution.guide import blurred
 from jmr.odf.deconvolution.objective import Deconvolution
 from jmr.odf.sphere.bases import Basis
@@ -30,12 +30,6 @@ _FIBRES = 3  # as many as the peaks that are reported
 _BLURRED_SHARE = 0.7
 """The penalties hardly reach a voxel's low orders, so these still hold its own densities. Less
 leaves a thin tract's lobe too broad; more loses second peaks in a measured brain."""
-_SHARE_SPREAD = 0.5
-"""The prior's deviation of a density from its share, over the highest peak's share. It is so wide
-that it only steadies fibres which the signal can hardly tell apart."""
-_RINGING = 0.01  # the least share that a truncated series leaves beside its lobes
-_EVEN_ODDS = 3.0  # a fall of χ² that noise brings about in one voxel of twelve
-_AMOUNT_SPREAD = 10.0  # likewise of any amount from zero, which keeps every system regular
 _MOST_BLUNTING = 1.25
 """No ODF of a finite order is as sharp as its fibres. What smoothing blunts beyond this comes from
 mixing unlike directions, and making up for that would raise false peaks. A lobe is sharpened by
@@ -159,7 +153,7 @@ def _refit(
     tissues = jnp.broadcast_to(model.tissue_signals, (len(shapes), *model.tissue_signals.shape))
     columns = jnp.concatenate([product(parts, model.fibre_signals), tissues], axis=1)
     variances = model.noise_variance / jnp.maximum(levels, _LOWEST_LEVEL) ** 2
-    amounts = _amounts(columns, signals, variances, shares)
+    amounts = fit_amounts(columns, signals, variances, shares)
 
     densities, others = jnp.split(amounts, [shares.shape[1]], axis=1)
     odf = (densities[..., None] * parts).sum(axis=1)
@@ -186,39 +180,3 @@ def _missed_in_order_two(
     size = jnp.linalg.norm(harmonics, axis=1, keepdims=True)
     allowed = _LARGEST_CORRECTION * product(odf, model.to_harmonics[:, :1]) / (size + 1e-30)
     return jnp.maximum(jnp.minimum(beyond_noise, allowed), 0) * missed
-
-
-def _amounts(
-    columns: Float[Array, "voxel amount measurement"],
-    signals: Float[Array, "voxel measurement"],
-    variances: Float[Array, "voxel 1"],
-    shares: Float[Array, "voxel peak"],
-) -> Float[Array, "voxel amount"]:
-    """A faint peak is ringing or a thin tract. Both are fitted, and mixed by their odds."""
-    tissues = columns.shape[1] - shares.shape[1]
-    normal = (columns[:, :, None] * columns[:, None]).sum(axis=-1)
-    target = (columns * signals[:, None]).sum(axis=-1)
-
-    def fit(spreads: Float[Array, "voxel peak"]) -> Float[Array, "voxel amount"]:
-        prior = variances[..., None] * _prior_precision(shares, spreads, tissues)
-        return solve_non_negative(jnp.moveaxis(normal + prior, 0, -1), target.T).T
-
-    wide = jnp.broadcast_to(_SHARE_SPREAD * shares[:, :1], shares.shape)
-    narrow = jnp.minimum(_SHARE_SPREAD * shares + _RINGING, wide)
-    as_tracts, as_ringing = jax.vmap(fit)(jnp.stack([wide, narrow]))
-    change = as_tracts - as_ringing
-    # At its minimum, such an objective is a constant less the amounts times the target.
-    fall_of_chi_square = (change * target).sum(axis=1, keepdims=True) / variances
-    return as_ringing + jax.nn.sigmoid((fall_of_chi_square - _EVEN_ODDS) / 2) * change
-
-
-def _prior_precision(
-    shares: Float[Array, "voxel peak"], spreads: Float[Array, "voxel peak"], tissues: int
-) -> Float[Array, "voxel amount amount"]:
-    """Of x − p·Σx, which leaves the sum of the densities free; and a trace of it on all amounts."""
-    fibres = shares.shape[1]
-    deviations = jnp.eye(fibres, dtype=shares.dtype)[None] - shares[..., None]
-    deviations /= spreads[..., None]
-    of_fibres = (deviations[..., None] * deviations[:, :, None]).sum(axis=1)
-    of_all = jnp.eye(fibres + tissues, dtype=shares.dtype)[None] / _AMOUNT_SPREAD**2
-    return jnp.pad(of_fibres, [(0, 0), (0, tissues), (0, tissues)]) + of_all

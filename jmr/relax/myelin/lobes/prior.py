@@ -67,7 +67,7 @@ class MyelinPrior(Settings):
     myelin_freedom: _Chance = 0.3
     """The deviation of two further amounts of myelin water, of either sign. At zero, the fractions
     are drawn towards those of the draws: they are less noisy, and a change comes out too small."""
-    free_myelin_t2_ms: tuple[_Time, _Time] = (14.0, 20.5)
+    free_myelin_t2_ms: tuple[_Time, _Time] = (14.0, 21.0)
     """Of those two amounts. Water between them counts a little too much, and beyond too little."""
     grey_chance: _Chance = 0.3
     usual_myelin_in_grey: _Share = 0.05
