@@ -73,6 +73,15 @@ def mrtrix():
 
 
 @pytest.fixture
+def quick_compilation():
+    """For tiny problems, which take far longer to compile than to run."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
+@pytest.fixture
 def float64():
     with jax.enable_x64(True):
         yield

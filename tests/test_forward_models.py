@@ -14,7 +14,7 @@ import pytest
 from jmr import numerics, odf, perfusion, pulse, relax
 from jmr.numerics.operators.trees import as_vector, inexact
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = pytest.mark.usefixtures("float64", "quick_compilation")
 RANDOM = np.random.default_rng(0)
 GRID = (4, 4, 3)
 

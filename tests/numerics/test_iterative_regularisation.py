@@ -9,7 +9,7 @@ from jmr.numerics import Status
 from jmr.numerics.penalties.entrywise import shrink
 from jmr.numerics.solvers.iterative_regularisation import InverseProblem, regularised_descent
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = pytest.mark.usefixtures("float64", "quick_compilation")
 RANDOM = np.random.default_rng(0)
 MATRIX, TRUTH = RANDOM.standard_normal((30, 12)) * np.geomspace(1, 0.1, 12), RANDOM.random(12)
 

@@ -6,7 +6,7 @@ import pytest
 from jmr.numerics import adjoint, adjoint_mismatch
 from jmr.numerics.operators.stencils import cell_divergence, curl, shifted
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = pytest.mark.usefixtures("float64", "quick_compilation")
 SPACING = np.array([1.0, 1.5, 0.7])
 
 

@@ -9,7 +9,7 @@ from jmr import numerics
 from jmr.numerics import invert
 from jmr.numerics.penalties.spatial import Differences, WaveletDetails
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = pytest.mark.usefixtures("float64", "quick_compilation")
 
 
 def normal(*shape, seed=0):

@@ -13,7 +13,7 @@ from jmr.numerics.solvers.krylov import solve_near_identity
 from jmr.numerics.solvers.quasi_newton import lbfgs
 from jmr.odf.solvers.multipliers import accelerated_step
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = pytest.mark.usefixtures("float64", "quick_compilation")
 RANDOM = np.random.default_rng(0)
 MATRIX, TARGET = RANDOM.standard_normal((30, 12)), RANDOM.standard_normal(30)
 LEAST_SQUARES = np.linalg.lstsq(MATRIX, TARGET)[0]

@@ -64,10 +64,10 @@ class MyelinPrior(Settings):
     csf_log_width: tuple[_Width, _Width] = (0.1, 0.3)
     usual_myelin: _Share = 0.22
     """The most that is drawn, as a share of the water in myelin and tissue."""
-    myelin_freedom: _Chance = 0.3
+    myelin_freedom: _Chance = 0.26
     """The deviation of two further amounts of myelin water, of either sign. At zero, the fractions
     are drawn towards those of the draws: they are less noisy, and a change comes out too small."""
-    free_myelin_t2_ms: tuple[_Time, _Time] = (14.0, 21.0)
+    free_myelin_t2_ms: tuple[_Time, _Time] = (13.5, 21.0)
     """Of those two amounts. Water between them counts a little too much, and beyond too little."""
     grey_chance: _Chance = 0.3
     usual_myelin_in_grey: _Share = 0.05
