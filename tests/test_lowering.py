@@ -110,7 +110,6 @@ class Lowerings:
     ],
     ids=["relax-gpu", "relax-tpu", "odf", "pulse", "perfusion"],
 )
-@pytest.mark.usefixtures("quick_compilation")
 def test_every_compiled_step_lowers(package, fits, platforms, solvers, monkeypatch):
     monkeypatch.setattr(devices, "platform", lambda: platforms[0])
     monkeypatch.setattr(BlockSize, "rows", lambda size, count: size.accelerator)  # a large scan's
