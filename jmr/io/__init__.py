@@ -24,6 +24,10 @@ from jmr.io.images.volumes import (
     upright,
     write_image,
 )
+from jmr.io.kspace.basis import read_basis
+from jmr.io.kspace.mrd.writer import write_ismrmrd
+from jmr.io.kspace.reader import is_kspace, read_kspace
+from jmr.io.kspace.scan import KspaceScan
 from jmr.io.storage.dictionaries import read_dictionary, write_dictionary
 
 __all__ = [
@@ -33,7 +37,10 @@ __all__ = [
     "GradientTable",
     "Grid",
     "Image",
+    "KspaceScan",
     "SliceTiming",
+    "is_kspace",
+    "read_basis",
     "read_cardiac_trace",
     "read_dictionary",
     "read_echo_series",
@@ -41,6 +48,7 @@ __all__ = [
     "read_frame_time_s",
     "read_gradients",
     "read_image",
+    "read_kspace",
     "read_labels",
     "read_map",
     "read_mask",
@@ -52,5 +60,6 @@ __all__ = [
     "upright",
     "write_dictionary",
     "write_image",
+    "write_ismrmrd",
     "write_tracks",
 ]
