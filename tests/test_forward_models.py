@@ -50,7 +50,13 @@ MODELS = {
     "fingerprint": Model(
         lambda tissue, train: relax.fingerprint(train, *tissue),
         (200.0, 40.0, 0.9),
-        relax.FingerprintTrain(*RANDOM.uniform([20, 10, 2, 0], [70, 50, 9, 90], (12, 4)).T, 20.0),
+        relax.FingerprintTrain(
+            *RANDOM.uniform([20, 10, 2, 0], [70, 50, 9, 90], (12, 4)).T,
+            inversion_time_ms=20.0,
+            inversion_efficiency=0.9,
+            spoiler_area_mt_ms_per_m=60.0,
+            diffusivity_mm2_s=2e-3,
+        ),
     ),
     "ir_bssfp_signal": Model(
         lambda tissue, acquisition: relax.ir_bssfp_signal(*acquisition, *tissue),

@@ -2,81 +2,39 @@
 
 import functools
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, ScalarLike
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int, ScalarLike
 
+from jmr.errors import InputError
 from jmr.numerics.compute.batching import map_blocks
-from jmr.numerics.compute.block_sizes import PHASE_GRAPHS
-from jmr.numerics.compute.tracing import is_traced
+from jmr.numerics.compute.block_sizes import PHASE_GRAPHS, VECTORS
+from jmr.numerics.compute.tracing import array_module, is_traced
+from jmr.relax.signals.excitation import excitation
+from jmr.relax.signals.phase_graph import Interval, Mixing, echoes, mixing
+from jmr.relax.signals.preparations import prepared
+from jmr.relax.signals.train import FingerprintTrain
 
-
-class FingerprintTrain(eqx.Module):
-    """A gradient-spoiled train, perhaps after an inversion. Scalars hold for all pulses."""
-
-    flip_deg: Float[ArrayLike, " pulse"]
-    tr_ms: ArrayLike
-    te_ms: ArrayLike = 0.0
-    phase_deg: ArrayLike = 0.0
-    inversion_time_ms: ScalarLike | None = None
-    """From the inversion to the first pulse; None if there is no inversion."""
+_RAD_PER_MM_PER_AREA = 0.26752219  # the proton's wave number under 1 mT·ms/m
+_DROPPED_SIGNAL = 1e-5  # of M0: the most that the orders left out of a dictionary could give
+_STEPS_PER_COMPILATION = 1e9  # a smaller dictionary gains nothing from a second program
+_SLOWDOWN = 30  # roughly, of a step, by a slice profile or by repeats
+_PERIODIC_ORDERS = 256  # a train without an end reaches every order
+_INVERSION_TOLERANCE_DEG = 0.5  # of a balanced train's pulse from 180°
 
 
 def fingerprint(
     train: FingerprintTrain, t1_ms: ScalarLike, t2_ms: ScalarLike, b1: ScalarLike = 1.0
 ) -> Complex[Array, " pulse"]:
-    """Signal of one tissue of unit magnetisation, by the extended phase graph.
+    """Signal of one tissue of unit magnetisation in each frame, by the extended phase graph.
 
     The receiver's phase is fixed: a lone pulse of phase φ gives sin(flip)·exp(iφ). `b1` scales the
-    flip angles, but not the inversion, which is taken to be adiabatic.
+    flip angles, but not the inversion of `inversion_time_ms`, which is taken to be adiabatic.
     """
-    return _phase_graph(train, jnp.asarray(_turns(train)), t1_ms, t2_ms, b1) + 0j
-
-
-def _turns(train: FingerprintTrain) -> Inexact[ArrayLike, "*pulse"]:
-    """exp(iφ) for each pulse. It is real if all phases are known to be 0° or 180°."""
-    if is_traced(train.phase_deg):
-        return jnp.exp(1j * jnp.deg2rad(jnp.asarray(train.phase_deg)))
-    turns = np.exp(1j * np.deg2rad(np.asarray(train.phase_deg, float)))
-    return np.asarray(np.real(turns) if np.abs(np.imag(turns)).max() < 1e-9 else turns)
-
-
-def _phase_graph(
-    train: FingerprintTrain, turns: Array, t1_ms: ScalarLike, t2_ms: ScalarLike, b1: ScalarLike
-) -> Array:
-    """Where `turns` is real, so are all states, at a quarter of the cost."""
-    angles = jnp.deg2rad(jnp.asarray(train.flip_deg)) * b1
-    _, turns, tr_ms = jnp.broadcast_arrays(angles, turns, jnp.asarray(train.tr_ms))
-
-    def repeat(states: tuple[Array, ...], pulse: tuple[Array, ...]) -> tuple:
-        dephasing, rephasing, longitudinal = states
-        angle, turn, wait_ms = pulse
-        kept, swapped, tipped = jnp.cos(angle / 2) ** 2, jnp.sin(angle / 2) ** 2, jnp.sin(angle)
-        back = jnp.conj(turn)
-        outward = kept * dephasing - swapped * turn**2 * rephasing + tipped * turn * longitudinal
-        inward = kept * rephasing - swapped * back**2 * dephasing + tipped * back * longitudinal
-        stored = tipped / 2 * (back * dephasing + turn * rephasing)
-        along_field = jnp.cos(angle) * longitudinal - stored
-
-        decay, recovery = jnp.exp(-wait_ms / t2_ms), jnp.exp(-wait_ms / t1_ms)
-        dephasing = decay * jnp.concatenate([jnp.conj(inward[1:2]), outward[:-1]])
-        rephasing = decay * jnp.pad(inward[1:], (0, 1))
-        longitudinal = recovery * along_field + (1 - recovery) * at_rest
-        return (dephasing, rephasing, longitudinal), outward[0]
-
-    # Higher orders cannot rephase before the train ends.
-    at_rest = jnp.zeros(len(angles) // 2 + 2, jnp.result_type(turns, angles)).at[0].set(1)
-    delay_ms = train.inversion_time_ms
-    start = 1 if delay_ms is None else 1 - 2 * jnp.exp(-jnp.asarray(delay_ms) / t1_ms)
-    _, signal = jax.lax.scan(
-        repeat, (0 * at_rest, 0 * at_rest, start * at_rest), (angles, turns, tr_ms)
+    return (
+        _signal(train, _turns(train), _all_orders(train), _diffuses(train), t1_ms, t2_ms, b1) + 0j
     )
-    return signal * jnp.exp(-jnp.asarray(train.te_ms) / t2_ms)
-
-
-_many_phase_graphs = jax.jit(jax.vmap(_phase_graph, in_axes=(None, None, 0, 0, 0)))
 
 
 def fingerprints(
@@ -84,10 +42,145 @@ def fingerprints(
 ) -> Inexact[np.ndarray, "... pulse"]:
     """`fingerprint` for arrays that broadcast together. It is real if all phases are 0° or 180°."""
     tissues = np.broadcast_arrays(*(np.asarray(values, float) for values in (t1_ms, t2_ms, b1)))
+    rows = np.reshape(tissues, (3, -1))
     on_device = jax.device_put((train, _turns(train)))
-    of_block = functools.partial(_many_phase_graphs, *on_device)
-    signals = map_blocks(of_block, *map(np.ravel, tissues), block=PHASE_GRAPHS)
-    return signals.reshape(*tissues[0].shape, -1)
+    orders = _needed_orders(train, rows[1])
+    groups = []
+    for count in np.unique(orders):
+        of_block = functools.partial(_many_signals, *on_device, int(count), _diffuses(train))
+        block = VECTORS if train.balanced else PHASE_GRAPHS
+        groups.append(map_blocks(of_block, *rows[:, orders == count], block=block))
+    places = np.argsort(np.argsort(orders, kind="stable"))
+    return np.concatenate(groups)[places].reshape(*tissues[0].shape, -1)
+
+
+def _all_orders(train: FingerprintTrain) -> int:
+    if train.balanced:
+        return 1
+    # Higher orders cannot rephase before the train ends.
+    return _PERIODIC_ORDERS if train.periodic else _pulse_count(train) // 2 + 2
+
+
+def _needed_orders(train: FingerprintTrain, t2_ms: np.ndarray) -> Int[np.ndarray, " tissue"]:
+    """All orders, or a quarter or a sixteenth of them, for tissues in which the rest stay empty."""
+    orders = np.full(len(t2_ms), _all_orders(train))
+    is_slow = train.periodic or train.time_bandwidth is not None or train.pulse_shape is not None
+    if orders.sum() * _pulse_count(train) * (_SLOWDOWN if is_slow else 1) < _STEPS_PER_COMPILATION:
+        return orders
+    shortest_first_ms = np.sort(_of_all_pulses(train, "tr_ms"))
+    for fewer in (_all_orders(train) // 4, _all_orders(train) // 16):
+        # To reach an order and return, magnetisation decays by T2 for twice as many intervals.
+        there_and_back_ms = shortest_first_ms[: max(2 * fewer - 2, 0)].sum()
+        orders[there_and_back_ms > -np.log(_DROPPED_SIGNAL) * t2_ms] = fewer
+    return orders
+
+
+def _pulse_count(train: FingerprintTrain) -> int:
+    dummies = train.dummy_pulses
+    return np.size(train.flip_deg) + (0 if dummies is None else len(dummies.places))
+
+
+def _frame_places(train: FingerprintTrain) -> Int[np.ndarray, " frame"]:
+    dummy_places = () if train.dummy_pulses is None else train.dummy_pulses.places
+    return np.delete(np.arange(_pulse_count(train)), list(dummy_places))
+
+
+def _of_all_pulses(train: FingerprintTrain, field: str) -> Float[ArrayLike, " played"]:
+    """A field's value for each pulse, with the dummy pulses in their places."""
+    parts = [(getattr(train, field), _frame_places(train))]
+    if train.dummy_pulses is not None:
+        parts.append((getattr(train.dummy_pulses, field), np.array(train.dummy_pulses.places)))
+    xp = array_module(parts)
+    for values, places in parts:
+        if np.size(values) not in (1, len(places)):
+            raise InputError(f"{field} has {np.size(values)} values for {len(places)} pulses.")
+    joined = xp.concatenate([xp.broadcast_to(values, len(places)) for values, places in parts])
+    return joined[np.argsort(np.concatenate([places for _, places in parts]))].astype(float)
+
+
+def _turns(train: FingerprintTrain) -> Inexact[ArrayLike, " played"]:
+    """exp(iφ) for each pulse. It is real if all phases are known to be 0° or 180°."""
+    phase_deg = _of_all_pulses(train, "phase_deg")
+    if is_traced(phase_deg):
+        return jnp.exp(1j * jnp.deg2rad(phase_deg))
+    turns = np.exp(1j * np.deg2rad(phase_deg))
+    return np.real(turns) if np.abs(np.imag(turns)).max() < 1e-9 else turns
+
+
+def _diffuses(train: FingerprintTrain) -> bool:
+    factors = (train.spoiler_area_mt_ms_per_m, train.diffusivity_mm2_s)
+    return not train.balanced and all(is_traced(own) or bool(own != 0) for own in factors)
+
+
+def _signal(
+    train: FingerprintTrain,
+    turns: Inexact[ArrayLike, " played"],
+    orders: int,
+    diffuses: bool,
+    t1_ms: ScalarLike,
+    t2_ms: ScalarLike,
+    b1: ScalarLike,
+) -> Inexact[Array, " frame"]:
+    """With real `turns` and no slice profile, all states are real, at a quarter of the cost."""
+    flip_deg = jnp.asarray(_of_all_pulses(train, "flip_deg"))
+    profile = excitation(train, jnp.deg2rad(flip_deg) * b1)
+    # Under real turns, the slice's other side gives the conjugate signal.
+    is_real = not jnp.iscomplexobj(turns)
+    if not is_real and jnp.iscomplexobj(profile.alpha):
+        profile = profile.on_both_sides()
+
+    def at_position(alpha: Array, beta: Array, position: Array) -> Array:
+        pulses = mixing(alpha, beta * turns)
+        if train.balanced:
+            pulses = _with_crushed_inversions(pulses, flip_deg, train.inversion_efficiency)
+        intervals = _intervals(train, diffuses, position, t1_ms, t2_ms, b1)
+        return echoes(
+            intervals, pulses, orders=orders, balanced=train.balanced, periodic=train.periodic
+        )
+
+    across_slice = jax.vmap(at_position)(profile.alpha, profile.beta, profile.positions)
+    signal = (profile.widths[:, None] * across_slice).sum(axis=0)[_frame_places(train)]
+    return (signal.real if is_real else signal) * jnp.exp(-jnp.asarray(train.te_ms) / t2_ms)
+
+
+_many_signals = jax.jit(jax.vmap(_signal, (None,) * 4 + (0,) * 3), static_argnums=(2, 3))
+
+
+def _with_crushed_inversions(
+    pulses: Mixing, flip_deg: Float[Array, " played"], efficiency: ScalarLike
+) -> Mixing:
+    """Equal crushers around a pulse pass only what it refocuses, or leaves along the field."""
+    inverts = jnp.abs(jnp.abs(flip_deg) - 180) < _INVERSION_TOLERANCE_DEG
+    return pulses._replace(
+        kept=jnp.where(inverts, 0, pulses.kept),
+        tipped=jnp.where(inverts, 0, pulses.tipped),
+        stored=jnp.where(inverts, 0, pulses.stored),
+        unmoved=jnp.where(inverts, efficiency * pulses.unmoved, pulses.unmoved),
+    )
+
+
+def _intervals(
+    train: FingerprintTrain,
+    diffuses: bool,
+    position: Array,
+    t1_ms: ScalarLike,
+    t2_ms: ScalarLike,
+    b1: ScalarLike,
+) -> Interval:
+    # The last wait comes before the first pulse too. It changes nothing in tissue at rest.
+    wait_ms = jnp.roll(_of_all_pulses(train, "tr_ms"), 1)
+    then = prepared(train, len(wait_ms), position, t1_ms, t2_ms, b1)
+    diffusion = None
+    if diffuses:
+        rad_per_mm = _RAD_PER_MM_PER_AREA * jnp.asarray(train.spoiler_area_mt_ms_per_m)
+        diffusion = rad_per_mm**2 * train.diffusivity_mm2_s * (wait_ms + then.duration_ms) / 1000
+    recovery = jnp.exp(-wait_ms / t1_ms)
+    return Interval(
+        decay=then.uncrushed * jnp.exp(-wait_ms / t2_ms),
+        recovery=then.kept * recovery,
+        regrown=then.kept * (1 - recovery) + then.regrown,
+        diffusion=diffusion,
+    )
 
 
 def ir_bssfp_signal(
