@@ -9,7 +9,7 @@ from experiments.benchmarks.harness import Bench, Measurement
 from jmr import io, perfusion
 from jmr.cli import main
 from jmr.commands.simulated import sidecar_text
-from jmr.io.files import read_columns
+from jmr.io.tables import read_columns
 
 _TISSUES = ("grey", "white", "penumbra")
 _FIRST_SEED = 200

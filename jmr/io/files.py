@@ -2,10 +2,8 @@
 
 import codecs
 import contextlib
-import difflib
 import gzip
 import hashlib
-import math
 import numbers
 import re
 from collections.abc import Iterable, Iterator, Mapping
@@ -13,9 +11,8 @@ from contextvars import ContextVar
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Float
 
-from jmr.errors import InputError, warn
+from jmr.errors import InputError
 from jmr.io.bids import companions
 
 _LARGEST_TEXT_BYTES = 256 * 2**20
@@ -26,7 +23,6 @@ _MARKED_ENCODINGS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _IMAGE_SUFFIX = re.compile(r"(?i)\.((nii|hdr|img|mif)(\.gz)?|npy|npz|mat)$")
-_COMMENT = re.compile(r"#(?!N/A|DIV/0!|NAME\?|[A-Z]+!).*")  # but not a spreadsheet's error
 _opened: ContextVar[list[Path] | None] = ContextVar("opened", default=None)
 
 
@@ -112,94 +108,6 @@ def read_text(path: str | Path, kind: str, *, exact: bool = False) -> str:
     if "\0" in text:
         raise InputError(f"The {kind} {path} is not text in a known encoding. Save it as UTF-8.")
     return re.sub(r"\r\n?", "\n", text)
-
-
-def content_lines(path: str | Path, kind: str) -> list[tuple[int, list[str]]]:
-    """Line numbers and cells of a table, without blank lines and `#` comments."""
-    lines, delimiter = [], None
-    for number, line in enumerate(read_text(path, kind).split("\n"), start=1):
-        line = _COMMENT.sub("", line).replace("\N{MINUS SIGN}", "-").replace('"', "")
-        if not (line := line.strip().rstrip(",; \t")):
-            continue
-        if not lines and re.match(r"(?i)(?!nan|inf)[a-z]", line):
-            # Under a header, cells may hold blanks, so only its own delimiter counts.
-            delimiter = next((mark for mark in ";,\t" if mark in line), None)
-        if delimiter is not None:
-            lines.append((number, [cell.strip() for cell in line.split(delimiter)]))
-            continue
-        # In "0,5 0,7" the commas cannot be what separates the columns.
-        if re.search(r"\d,\d", line) and re.search(r"[^,\s](\s+[^,\s]|\s*;)", line):
-            raise InputError(
-                f"Line {number} of the {kind} {path} has commas within numbers. "
-                "Write decimals with a point, and no thousands separator."
-            )
-        lines.append((number, re.split(r"\s*[,;]\s*|\s+", line)))
-    if not lines:
-        raise InputError(f"The {kind} {path} holds no numbers. Export it again.")
-    return lines
-
-
-def parse_rows(
-    lines: list[tuple[int, list[str]]], where: str, *, allow_nan: bool = False
-) -> Float[np.ndarray, "row column"]:
-    """The numbers in `content_lines`, whose rows must be equally long."""
-    rows = []
-    for number, cells in lines:
-        if len(cells) != len(lines[0][1]):
-            raise InputError(
-                f"Line {number} of the {where} has {len(cells)} values, but line {lines[0][0]} "
-                f"has {len(lines[0][1])}. Give every line the same number."
-            )
-        rows.append([_parse_number(cell) for cell in cells])
-        for cell, value in zip(cells, rows[-1], strict=True):
-            if math.isinf(value) or (math.isnan(value) and not allow_nan):
-                raise InputError(
-                    f"Line {number} of the {where} has {cell[:30]!r} where a finite number "
-                    "belongs. Write decimals with a point, and start comments with #."
-                )
-    return np.array(rows)
-
-
-def _parse_number(cell: str) -> float:
-    try:
-        return float(cell)
-    except ValueError:
-        return math.inf
-
-
-def read_table(
-    path: str | Path, kind: str, *, allow_nan: bool = False
-) -> Float[np.ndarray, "row column"]:
-    """Numbers separated by blanks, commas or semicolons."""
-    return parse_rows(content_lines(path, kind), f"{kind} {path}", allow_nan=allow_nan)
-
-
-def read_columns(
-    path: str | Path, kind: str, required: tuple[str, ...], optional: tuple[str, ...] = ()
-) -> dict[str, Float[np.ndarray, " row"]]:
-    """A table of numbers under a header line, which names the columns in any order and case."""
-    (number, header), *lines = content_lines(path, kind)
-    names = ["_".join(re.findall(r"[a-z0-9]+", name.lower())) for name in header]
-    known = [name for name in names if name in (*required, *optional)]
-    if not set(required) <= set(known) or len(set(known)) < len(known) or not lines:
-        extra = f", perhaps {' and '.join(optional)}" * bool(optional)
-        raise InputError(
-            f"Line {number} of the {kind} {path} is {' '.join(header)[:60]!r}. It must name the "
-            f"columns {' and '.join(required)}{extra}, each once, above the numbers."
-        )
-    for name in sorted(set(names) - set(known)):
-        if meant := difflib.get_close_matches(name, set(optional) - set(known), 1, 0.55):
-            raise InputError(f"The {kind} {path} has the column '{name}'. Name it {meant[0]}.")
-        warn(f"The column '{name}' of {path} was not used.")
-    places = [names.index(name) for name in known]
-    for number, cells in lines:
-        if not max(places) < len(cells) <= len(names):
-            raise InputError(
-                f"Line {number} of the {kind} {path} has {len(cells)} values under {len(names)} "
-                "names. Give each column one, with decimals after a point."
-            )
-    rows = parse_rows([(n, [cells[k] for k in places]) for n, cells in lines], f"{kind} {path}")
-    return dict(zip(known, rows.T, strict=True))
 
 
 def format_table(rows: np.ndarray) -> str:

@@ -190,7 +190,7 @@ def test_text_readers_return_or_raise_our_error(tmp_path_factory, content):
     ("text", "cause"),
     [
         ("flip_deg,tr_ms\n#N/A,12\n20,12\n", "Line 2 .* '#N/A'"),
-        ("flip_deg;tr_ms\n10,5;12\n", "decimals with a point"),
+        ("flip_deg;tr_ms\n10,5;12.5\n", "decimals with a point"),
         ("flip_deg,tr_ms\n10,5,12\n", "3 values under 2 names"),
         ("flip_deg,tr_ms,te\n10,12,3\n", "Name it te_ms"),
         ("flip_deg tr_ms\n0.5 12\n", "radians"),

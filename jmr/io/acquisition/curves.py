@@ -9,17 +9,10 @@ from jaxtyping import Float
 
 from jmr.errors import InputError, warn
 from jmr.io.acquisition.frames import FrameSeries
-from jmr.io.files import content_lines, parse_rows
+from jmr.io.tables import Table, split_table, states_unit, unit_of
 
-_SECONDS = {
-    "ms": 1e-3,
-    "msec": 1e-3,
-    "milliseconds": 1e-3,
-    "min": 60.0,
-    "mins": 60.0,
-    "minutes": 60.0,
-}
-_TIME_WORDS = {"t", "s", "sec", "seconds", "time", "times", *_SECONDS}
+_SECONDS = {"µs": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
+_TIME_WORDS = {"t", "time", "times", *_SECONDS}
 _COUNT_WORDS = {"frame", "frames", "volume", "index"}
 _MOST_OVERHANG = 20  # times the scan's length; a longer curve is probably timed in milliseconds
 
@@ -40,15 +33,11 @@ def read_curve(path: str | Path, series: FrameSeries, chosen: slice = slice(None
     Without times there is one value for each frame. Times are in seconds, or in the header's unit.
     They must cover the `chosen` frames.
     """
-    lines, frames = content_lines(path, "curve"), len(series.times_s)
-    named = len(lines) > 1 and all(
-        cell[:1].isalpha() and cell.lower() not in ("nan", "inf") for cell in lines[0][1]
-    )
-    table = parse_rows(lines[named:], f"curve {path}")
-    if not named and len(table) <= 2 < table.shape[1]:
+    written, frames = split_table(path, "curve"), len(series.times_s)
+    table = written.numbers()
+    if written.names is None and len(table) <= 2 < table.shape[1]:
         table = table.T
-    headers = lines[0][1] if named and len(lines[0][1]) == table.shape[1] else [""] * table.shape[1]
-    words = [set(re.findall(r"[a-z]+", header.lower())) for header in headers]
+    words = [_words_above(written, column) for column in range(table.shape[1])]
 
     rises = (np.diff(table, axis=0) > 0).all(axis=0) & (len(table) > 1)
     if rises.all():
@@ -62,9 +51,27 @@ def read_curve(path: str | Path, series: FrameSeries, chosen: slice = slice(None
         )
     times_s, column = series.times_s, int(np.argmin(rises))
     if clocks:
-        unit_s = next((_SECONDS[word] for word in _SECONDS if word in words[clocks[0]]), 1.0)
+        unit_s = _time_unit_s(written, int(clocks[0]))
         times_s = _on_scans_clock(unit_s * table[:, clocks[0]], series, chosen, path)
     return Curve(times_s, table[:, column], "concentration" in words[column])
+
+
+def _words_above(table: Table, column: int) -> set[str]:
+    """Those of a column's name and unit, with each unit in its usual spelling."""
+    text = " ".join(line.cells[column] for line in (table.names, table.units) if line)
+    return {unit_of(word) or word for word in re.findall(r"[a-zµμ]+", text.lower())}
+
+
+def _time_unit_s(table: Table, column: int) -> float:
+    units = _words_above(table, column) & set(_SECONDS)
+    stated = table.units.cells[column] if table.units else ""
+    if len(units) > 1 or (states_unit(stated) and unit_of(stated) not in _SECONDS):
+        labels = (repr(line.cells[column]) for line in (table.names, table.units) if line)
+        raise InputError(
+            f"The times of the {table.sheet.where} are headed {' and '.join(labels)}. Give them "
+            "one unit, such as s, ms or min."
+        )
+    return _SECONDS[units.pop()] if units else 1.0
 
 
 def _is_clock(column: np.ndarray, words: set[str], frames: int) -> bool:

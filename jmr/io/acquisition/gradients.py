@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jmr.errors import InputError, warn
+from jmr.io.acquisition.gradient_files import read_gradient_file
 from jmr.io.bids import stem
-from jmr.io.files import beside, format_table, read_table
+from jmr.io.files import beside, format_table
 from jmr.io.images.grid import Grid
 from jmr.io.images.mrtrix import is_mif, read_mif_gradients
 from jmr.io.images.volumes import Image
@@ -105,10 +106,10 @@ def read_used_volumes(
 def read_b_values(scan: Path, bval: Path | None, grad: Path | None) -> Float[np.ndarray, " volume"]:
     """Of a NIfTI scan, from the file that `read_gradients` takes, and without reading the scan."""
     if path := grad or (bval is None and _own_mrtrix_file(scan)):
-        rows = read_table(path, "gradient table", allow_nan=True)
+        rows = read_gradient_file(path, "gradient table", allow_nan=True)
         return _plausible(rows[:, -1] if rows.shape[1] == 4 else rows[-1], path)
     if path := bval or beside(scan, ".bval"):
-        return _plausible(read_table(path, "bval file").ravel(), path)
+        return _plausible(read_gradient_file(path, "bval file").ravel(), path)
     raise InputError(f"There is no .bval file beside {scan}. Give --bval and --bvec, or --grad.")
 
 
@@ -217,7 +218,7 @@ def _normalised(vectors: np.ndarray) -> np.ndarray:
 def _read_per_volume(
     path: str | Path, kind: str, width: int, image: Image, *, volumes_in_rows: bool = False
 ) -> np.ndarray:
-    table = read_table(path, kind, allow_nan=width > 1)
+    table = read_gradient_file(path, kind, allow_nan=width > 1)
     volumes = image.data.shape[3]
     for layout in (table, table.T) if volumes_in_rows else (table.T, table):
         if layout.shape == (volumes, width):

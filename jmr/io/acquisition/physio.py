@@ -9,7 +9,9 @@ from jaxtyping import Float
 
 from jmr.errors import InputError
 from jmr.io.acquisition.sidecars import Sidecar, read_sidecar
-from jmr.io.files import content_lines, parse_rows, require_file
+from jmr.io.cells import Line, parse_rows
+from jmr.io.files import require_file
+from jmr.io.tables import split_table
 
 _KIND = "pulse recording"
 _CARDIAC_NAMES = ("cardiac", "pulse", "ppg", "ecg")
@@ -74,20 +76,29 @@ def _column_names(sidecar: Sidecar) -> list[str]:
 
 
 def _read_samples(path: Path, names: list[str]) -> np.ndarray:
-    lines = [
-        (number, [cell.lower().replace("n/a", "nan") for cell in cells])
-        for number, cells in content_lines(path, _KIND)
-    ]
+    table = split_table(path, _KIND)
+    # BIDS allows no header, but one that agrees with the sidecar is harmless.
+    if (header := table.names) and [cell.lower() for cell in header.cells] != names:
+        raise InputError(
+            f"Line {header.number} of the {_KIND} {path} has {', '.join(map(repr, header.cells))}, "
+            f"but its sidecar names {', '.join(names)}. Correct one of them."
+        )
+    if header:
+        first = table.heading[-1].number + 1
+    else:  # an empty line may set off a title
+        first = table.rows[0].number if table.heading else table.sheet.first_line
     # Rows carry no times, so one that is missing would shift all that follow.
-    for expected, (number, _) in enumerate(lines, start=1):
-        if number != expected:
+    for expected, row in enumerate(table.rows, start=first):
+        if row.number != expected:
             raise InputError(
                 f"Line {expected} of the {_KIND} {path} holds no sample. "
                 "Delete it, or write n/a in each column if a sample is missing there."
             )
-    if lines[0][1] == names and len(lines) > 1:  # BIDS allows no header, but this one is harmless
-        del lines[0]
-    samples = parse_rows(lines, f"{_KIND} {path}", allow_nan=True)
+    rows = [
+        Line(number, ["nan" if cell.lower() == "n/a" else cell for cell in cells])
+        for number, cells in table.rows
+    ]
+    samples = parse_rows(rows, table.sheet, allow_nan=True)
     if samples.shape[1] != len(names):
         raise InputError(
             f"The {_KIND} {path} has {samples.shape[1]} columns, but its sidecar names "

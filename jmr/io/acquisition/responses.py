@@ -8,7 +8,8 @@ from jaxtyping import Float
 
 from jmr.errors import InputError
 from jmr.io.acquisition.gradients import listed, on_shell, parse_b_values
-from jmr.io.files import format_table, read_table, read_text
+from jmr.io.files import format_table, read_text
+from jmr.io.tables import read_table
 from jmr.settings.odf import LARGEST_UNWEIGHTED_B
 
 
@@ -47,8 +48,9 @@ def _response_rows(path: str | Path, b_values: np.ndarray | None) -> np.ndarray:
     rows = read_table(path, "response file")
     if not (rows[:, 0] > 0).all():
         raise InputError(f"{path} is not a response: each row needs a positive first coefficient.")
-    header = re.search(r"(?im)^#\s*Shells:(.*)$", read_text(path, "response file"))
-    shells = parse_b_values(header[1]) if header else None
+    # A spreadsheet may have quoted this comment, split it into cells, or added empty ones.
+    header = re.search(r'(?im)^"?#\s*Shells:(.*)$', read_text(path, "response file"))
+    shells = parse_b_values(re.sub(r'[",;\s]+', ",", header[1]).strip(",")) if header else None
     # MRtrix's users often cut rows out of a file and leave its header.
     if b_values is None or shells is None or len(shells) != len(rows):
         return rows

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from jmr.errors import InputError
 from jmr.io.acquisition.sidecars import read_sidecar
-from jmr.io.files import read_columns
+from jmr.io.tables import read_columns
 
 
 def read_sequence(path: str | Path) -> dict[str, Float[np.ndarray, " pulse"]]:

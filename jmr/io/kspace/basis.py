@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Inexact
 
 from jmr.errors import InputError
-from jmr.io.files import read_table
 from jmr.io.images.arrays import ARRAY_SUFFIXES, read_arrays
 from jmr.io.kspace.cfl import cfl_pair, describe_shape, read_cfl
 from jmr.io.kspace.scan import require_finite
+from jmr.io.tables import read_table
 
 _BART_FRAME, _BART_COEFFICIENT = 5, 6
 _RANK_TOLERANCE = 1e-5  # dependent columns differ by this much once saved with six digits

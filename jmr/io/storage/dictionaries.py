@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jmr.errors import InputError
-from jmr.io.files import read_columns
 from jmr.io.images.arrays import read_arrays
+from jmr.io.tables import read_columns
 
 DICTIONARY_FORMAT = 1
 
