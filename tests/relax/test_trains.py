@@ -172,7 +172,7 @@ def test_a_balanced_trains_inversion_lies_between_crushers():
     spins = Spins(TISSUE, 8)
     for _ in range(30):
         spins.precess(spins.spoiler_rad)
-        spins.flip(180)
+        spins.flip(180, 90)
         spins.precess(spins.spoiler_rad)
         spins.state[:] = spins.state.mean(axis=1) * [1, 1, 0.9]
         expected = [spins.echo(4.0)]
@@ -190,9 +190,15 @@ def test_preparations_and_dummy_pulses_match_isochromats():
     spins.wait(30)
     expected.extend(spins.play(whole, slice(5, 10)))
     spins.crush()
-    for flip_deg, phase_deg, wait_ms in ((90, 0, 20), (180, 90, 20), (90, 180, 5)):
-        spins.flip(flip_deg, phase_deg)
-        spins.wait(wait_ms)
+    outcomes, before = [], spins.state
+    for crusher_rad in np.arange(16) * np.pi / 8:
+        spins.state = before
+        for flip_deg, phase_deg, wait_ms in ((90, 0, 20), (180, 90, 20), (90, 180, 5)):
+            spins.flip(flip_deg, phase_deg)
+            spins.wait(wait_ms)
+            spins.precess(crusher_rad)
+        outcomes.append(spins.state)
+    spins.state = np.mean(outcomes, axis=0)
     spins.crush()
     expected.extend(spins.play(whole, slice(10, 15)))
     for wait_ms in (3, 100):
@@ -207,7 +213,7 @@ def test_preparations_and_dummy_pulses_match_isochromats():
     flip_deg, tr_ms, phase_deg = np.delete(columns, dummies, axis=1)
     preparations = [
         Preparation(5, 180.0, 30.0, ignores_b1=True, inverts=True),
-        Preparation(10, [90.0, 180, 90], [20.0, 20, 5], [0.0, 90, 180]),
+        Preparation(10, [90.0, 180, 90], [20.0, 20, 5], [0.0, 90, 180], dephased_after=(0, 1)),
         Preparation(15, 90.0, [3.0, 100], crushed_after=(0,)),
     ]
     train = relax.FingerprintTrain(

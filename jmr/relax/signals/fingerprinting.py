@@ -132,7 +132,7 @@ def _signal(
     def at_position(alpha: Array, beta: Array, position: Array) -> Array:
         pulses = mixing(alpha, beta * turns)
         if train.balanced:
-            pulses = _with_crushed_inversions(pulses, flip_deg, train.inversion_efficiency)
+            pulses = _with_crushed_inversions(pulses, flip_deg, turns, train.inversion_efficiency)
         intervals = _intervals(train, diffuses, position, t1_ms, t2_ms, b1)
         return echoes(
             intervals, pulses, orders=orders, balanced=train.balanced, periodic=train.periodic
@@ -147,12 +147,22 @@ _many_signals = jax.jit(jax.vmap(_signal, (None,) * 4 + (0,) * 3), static_argnum
 
 
 def _with_crushed_inversions(
-    pulses: Mixing, flip_deg: Float[Array, " played"], efficiency: ScalarLike
+    pulses: Mixing,
+    flip_deg: Float[Array, " played"],
+    turns: Inexact[ArrayLike, " played"],
+    efficiency: ScalarLike,
 ) -> Mixing:
-    """Equal crushers around a pulse pass only what it refocuses, or leaves along the field."""
+    """Equal crushers around a pulse pass only what it refocuses, or leaves along the field.
+
+    Whatever its stated phase, the inversion turns about the axis that keeps the magnetisation on
+    its course from the pulse before to the pulse after: at right angles to theirs, if they agree.
+    """
+    signed = jnp.where(flip_deg < 0, -1, 1) * turns
+    refocused = -(1 - pulses.unmoved) / 2 * jnp.roll(signed, 1) * jnp.roll(signed, -1)
     inverts = jnp.abs(jnp.abs(flip_deg) - 180) < _INVERSION_TOLERANCE_DEG
     return pulses._replace(
         kept=jnp.where(inverts, 0, pulses.kept),
+        swapped=jnp.where(inverts, refocused, pulses.swapped),
         tipped=jnp.where(inverts, 0, pulses.tipped),
         stored=jnp.where(inverts, 0, pulses.stored),
         unmoved=jnp.where(inverts, efficiency * pulses.unmoved, pulses.unmoved),

@@ -25,6 +25,7 @@ class _Steps(NamedTuple):
     wait_ms: Array
     precession_rad: Array
     uncrushed: Array
+    is_dephased: Array
     is_first: Array
 
 
@@ -50,7 +51,11 @@ def prepared(
     each = [_steps(preparation, position, b1) for preparation in train.preparations]
     joined = jax.tree.map(lambda *parts: jnp.concatenate(parts), *each)
     ends = np.cumsum([len(steps.flip_rad) for steps in each]) - 1
-    kept, regrown = _bloch(joined, t1_ms, t2_ms)[ends].T
+    # One isochromat more than there are equal crushers gives their mean effect exactly.
+    count = 1 + max(len(preparation.dephased_after) for preparation in train.preparations)
+    dephasings_rad = 2 * jnp.pi * jnp.arange(count, dtype=float) / count
+    isochromats = jax.vmap(_bloch, (None, 0, None, None))(joined, dephasings_rad, t1_ms, t2_ms)
+    kept, regrown = isochromats[:, ends].mean(axis=0).T
     inverts = np.array([preparation.inverts for preparation in train.preparations])
     kept = jnp.where(inverts, kept * train.inversion_efficiency, kept)
     places = np.array([preparation.before_pulse for preparation in train.preparations])
@@ -78,16 +83,20 @@ def _steps(preparation: Preparation, position: ScalarLike, b1: ScalarLike) -> _S
     )
     indices = np.arange(len(flip_rad))
     uncrushed = jnp.asarray(~np.isin(indices, preparation.crushed_after), float)
+    is_dephased = jnp.asarray(np.isin(indices, preparation.dephased_after))
     is_first = jnp.asarray(indices == 0)
-    return _Steps(flip_rad, phase_rad, wait_ms, precession_rad, uncrushed, is_first)
+    return _Steps(flip_rad, phase_rad, wait_ms, precession_rad, uncrushed, is_dephased, is_first)
 
 
-def _bloch(steps: _Steps, t1_ms: ScalarLike, t2_ms: ScalarLike) -> Float[Array, "step 2"]:
+def _bloch(
+    steps: _Steps, dephasing_rad: Array, t1_ms: ScalarLike, t2_ms: ScalarLike
+) -> Float[Array, "step 2"]:
     """Mz after each step: what is left of a unit Mz at the start, and what has regrown since."""
     start, at_rest = jnp.array([1.0, 0.0]), jnp.array([0.0, 1.0])
     # Each step is followed in the frame of its own axis. Changes are added, not multiplied in,
     # since thousands of factors near 1 would pile up their rounding in float32.
     turn_rad = steps.phase_rad - jnp.roll(steps.phase_rad, -1) + steps.precession_rad
+    turn_rad = turn_rad + steps.is_dephased * dephasing_rad
     changes = (
         (jnp.sin(steps.flip_rad), 2 * jnp.sin(steps.flip_rad / 2) ** 2),
         (jnp.sin(turn_rad), 2 * jnp.sin(turn_rad / 2) ** 2),

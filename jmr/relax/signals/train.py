@@ -41,6 +41,8 @@ class Preparation(eqx.Module):
     """In each wait, one slice thickness from the middle. None if the pulses are not selective."""
     crushed_after: tuple[int, ...] = eqx.field(static=True, default=())
     """The steps that a further crusher follows."""
+    dephased_after: tuple[int, ...] = eqx.field(static=True, default=())
+    """The steps that equal crushers follow, so that one can undo another."""
     ignores_b1: bool = eqx.field(static=True, default=False)
     """For ideal adiabatic pulses, each given as one step."""
     inverts: bool = eqx.field(static=True, default=False)
