@@ -11,6 +11,8 @@ from jmr.errors import InputError
 from jmr.io.storage.configs import read_config
 from jmr.settings.base import option_name
 
+_SHARED_FILES = ("output", "sequence", "dictionary", "basis", "trajectory")
+
 
 def configure(
     command: Command, inputs: list[str], flags: dict[str, Any]
@@ -82,7 +84,7 @@ def _refuse_files_of_another_scan(
     """One subject's mask often fits another's grid, so nothing later would notice."""
     same_scan = [path.resolve() for path in given] == [path.resolve() for path in stored_inputs]
     for name, value in stored.items():
-        shared = name in ("output", "sequence", "dictionary") or name.endswith("response")
+        shared = name in _SHARED_FILES or name.endswith("response")
         if isinstance(value, Path) and name not in flags and not (shared or same_scan):
             raise InputError(
                 f"The config {flags['config']} has '{option_name(name)}' for another scan, "

@@ -15,8 +15,8 @@ from typing import Any
 from jmr.cohort.scans import Scan
 from jmr.cohort.tree import publish
 from jmr.errors import InputError
+from jmr.extras import optional_package
 from jmr.io.bids import companions
-from jmr.io.extras import optional_package
 from jmr.io.files import sha256
 from jmr.io.storage.locks import locked
 from jmr.io.storage.results import RECORD, whole_record

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 
@@ -27,6 +28,8 @@ class SimulatedScan:
     score: Callable[[np.ndarray], dict[str, float]] = lambda found: {}
     command: str = ""
     """That which fits it, if not the one of the same name."""
+    write: Callable[[Path], None] | None = None
+    """Writes a scan that is no image. The `series` is then only drawn."""
     frame_time_s: float | None = None
     options: dict[str, str] = field(default_factory=dict)
     """What the fit cannot read from the files."""

@@ -49,7 +49,7 @@ def implied_options(command: Command, version: int, given: dict[str, Any]) -> di
 
     `given` holds the options that the config and the flags do name.
     """
-    changes = {2: _before_format_2, 3: _before_format_3}
+    changes = {2: _before_format_2, 3: _before_format_3, 4: _before_format_4}
     implied: dict[str, Any] = {}
     for since, before in changes.items():
         if version < since:
@@ -78,3 +78,7 @@ def _before_format_3(command: str, given: dict[str, Any]) -> dict[str, Any]:
     if command == "perfusion":
         return _PERFUSION_IN_FORMAT_1 | {"deconvolution": "circulant", "max_iterations": 300}
     return {}
+
+
+def _before_format_4(command: str, given: dict[str, Any]) -> dict[str, Any]:
+    return {"refine": False, "b1_smoothing_mm": 0.0} if command == "mrf" else {}

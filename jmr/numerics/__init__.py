@@ -2,6 +2,7 @@
 
 from jmr.numerics.derivatives.cramer_rao import cramer_rao
 from jmr.numerics.inversion import invert, invert_with_progress
+from jmr.numerics.objective import NormalEquations
 from jmr.numerics.operators.adjoints import adjoint, adjoint_mismatch
 from jmr.numerics.penalties.entrywise import between, l1, non_negative
 from jmr.numerics.penalties.low_rank import locally_low_rank
@@ -27,6 +28,7 @@ __all__ = [
     "Landweber",
     "Lbfgs",
     "Nesterov",
+    "NormalEquations",
     "Optax",
     "Penalty",
     "Progress",

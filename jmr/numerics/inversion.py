@@ -12,7 +12,7 @@ from jmr.errors import InputError
 from jmr.numerics.compute.devices import gathered
 from jmr.numerics.compute.tracing import compiled, is_traced, without_derivatives
 from jmr.numerics.derivatives.implicit import refusing_derivatives, with_derivatives
-from jmr.numerics.objective import Objective
+from jmr.numerics.objective import NormalEquations, Objective
 from jmr.numerics.operators.trees import inexact, norm
 from jmr.numerics.penalties.terms import as_penalty
 from jmr.numerics.solution import Inversion, Solution, Status
@@ -35,6 +35,7 @@ def invert(
     *,
     penalty: Any = None,
     solver: Any = None,
+    normal_equations: NormalEquations | None = None,
 ) -> Inversion:
     """Minimise ½‖forward(x) − data‖² + penalty(x), from x = start.
 
@@ -42,11 +43,12 @@ def invert(
     `Penalty`. The solver is a `Solver` or an optax optimiser: by default `Lbfgs()`, or `Nesterov()`
     if the penalty has a proximal step. `Lbfgs` finds units for the unknowns. The others are
     quickest if all unknowns have a like effect on the data, as logarithms of relaxation times do.
+    If `normal_equations` of a linear model are given, the gradients come from them.
 
     This works under `jit`, `vmap` and `grad`. The value's derivatives by the data, the weights and
     whatever the functions close over are those of the exact minimum, so check the status first.
     """
-    return compiled(_solve, _checked(forward, data, start, penalty, solver))()
+    return compiled(_solve, _checked(forward, data, start, penalty, solver, normal_equations))()
 
 
 def invert_with_progress(
@@ -56,6 +58,7 @@ def invert_with_progress(
     *,
     penalty: Any = None,
     solver: Any = None,
+    normal_equations: NormalEquations | None = None,
     on_step: Callable[[int], None] = lambda done: None,
 ) -> Solution[PyTree]:
     """`invert` for long fits: it pauses every few steps, to tell `on_step` of them.
@@ -63,11 +66,16 @@ def invert_with_progress(
     The history holds the residual's norm in each step, and a breakdown raises `FitError`. It cannot
     run under `jit`, `vmap` or `grad`.
     """
-    return follow(*_checked(forward, data, start, penalty, solver), on_step)
+    return follow(*_checked(forward, data, start, penalty, solver, normal_equations), on_step)
 
 
 def _checked(
-    forward: Callable[[PyTree], PyTree], data: PyTree, start: PyTree, penalty: Any, solver: Any
+    forward: Callable[[PyTree], PyTree],
+    data: PyTree,
+    start: PyTree,
+    penalty: Any,
+    solver: Any,
+    normal_equations: NormalEquations | None,
 ) -> tuple[Solver, Objective, PyTree]:
     data, start, penalty = _finite(data, "data"), _finite(start, "start"), as_penalty(penalty)
     if solver is None:
@@ -83,7 +91,7 @@ def _checked(
             f"The solver {type(solver).__name__} needs a smooth penalty, but this one has a "
             "proximal step. Use Nesterov(), or leave the solver out."
         )
-    return solver, Objective(forward, data, penalty), start
+    return solver, Objective(forward, data, penalty, normal_equations), start
 
 
 def _finite(tree: PyTree, name: str) -> PyTree:

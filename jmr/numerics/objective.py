@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree, Scalar
 
 from jmr.errors import InputError
 from jmr.numerics.operators.adjoints import Operator, linearised, value_and_adjoint
-from jmr.numerics.operators.trees import add_scaled, inner, real_dtype
+from jmr.numerics.operators.trees import add_scaled, difference, inner, real_dtype
 from jmr.numerics.penalties.terms import Penalty
 
 
@@ -24,10 +24,18 @@ class Evaluation(NamedTuple):
     """The residual's norm."""
 
 
+class NormalEquations(eqx.Module):
+    """A*A and A*y of a linear model A with data y, where A*A has a quicker form than A itself."""
+
+    operator: Operator
+    target: PyTree
+
+
 class Objective(eqx.Module):
     forward: Operator
     data: PyTree
     penalty: Penalty = eqx.field(default_factory=Penalty)
+    normal_equations: NormalEquations | None = None
 
     def residual(self, point: PyTree) -> PyTree:
         predicted = self.forward(point)
@@ -40,8 +48,12 @@ class Objective(eqx.Module):
         return inner(residual, residual) / 2 + self.penalty.smooth_part(point)
 
     def evaluate(self, point: PyTree) -> Evaluation:
-        residual, adjoint = value_and_adjoint(self.residual, point)
-        return self._evaluation(point, residual, adjoint)
+        if (normal := self.normal_equations) is None:
+            residual, adjoint = value_and_adjoint(self.residual, point)
+            return self._evaluation(point, inner(residual, residual), adjoint(residual))
+        gradient = difference(normal.operator(point), normal.target)
+        squares = inner(self.data, self.data) + inner(point, difference(gradient, normal.target))
+        return self._evaluation(point, squares, gradient)
 
     def evaluate_with_curvature(self, point: PyTree) -> tuple[Evaluation, Callable[..., Scalar]]:
         """Also the second derivative along a direction, with the forward model taken as linear."""
@@ -52,7 +64,7 @@ class Objective(eqx.Module):
             _, turn = jax.jvp(lambda x: self._smooth_penalty(x)[1], (point,), (direction,))
             return (inner(image, image) + inner(turn, direction)).astype(real_dtype(point))
 
-        return self._evaluation(point, residual, adjoint), curvature
+        return self._evaluation(point, inner(residual, residual), adjoint(residual)), curvature
 
     def hessian(self, point: PyTree) -> Operator:
         """Of the smooth part, with the forward model taken as linear."""
@@ -68,14 +80,14 @@ class Objective(eqx.Module):
         value, adjoint = value_and_adjoint(self.penalty.smooth_part, point)
         return value, adjoint(jnp.ones_like(value))
 
-    def _evaluation(self, point: PyTree, residual: PyTree, adjoint: Operator) -> Evaluation:
-        squares, gradient = inner(residual, residual), adjoint(residual)
+    def _evaluation(self, point: PyTree, squares: Scalar, gradient: PyTree) -> Evaluation:
         objective = squares / 2
         if self.penalty.smooth_part.terms:
             penalty, slope = self._smooth_penalty(point)
             objective, gradient = objective + penalty, add_scaled(gradient, 1, slope)
-        dtype = real_dtype(point)
-        return Evaluation(objective.astype(dtype), gradient, jnp.sqrt(squares).astype(dtype))
+        # From normal equations, rounding can leave a tiny sum of squares below zero.
+        dtype, misfit = real_dtype(point), jnp.sqrt(jnp.abs(squares))
+        return Evaluation(objective.astype(dtype), gradient, misfit.astype(dtype))
 
 
 def _check_match(predicted: PyTree, data: PyTree) -> None:

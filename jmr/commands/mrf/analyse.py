@@ -1,41 +1,61 @@
-"""`jmr mrf`: read the inputs, and fit them."""
+"""`jmr mrf`: read the inputs, reconstruct them if they are k-space, and fit them."""
 
 from pathlib import Path
 
 from jmr import io, relax
-from jmr.commands.masks import choose_mask
+from jmr.commands.masks import choose_mask, given_mask
+from jmr.commands.mrf.kspace import read_scan, reconstructed
 from jmr.commands.mrf.options import MrfOptions
 from jmr.commands.mrf.report import mrf_outcome
+from jmr.commands.mrf.sequence import given_flags, profile_checks, read_model
 from jmr.commands.outcome import Outcome
 from jmr.commands.run import Run
 from jmr.errors import InputError
-from jmr.io.acquisition.sequences import read_inversion_time_ms
+from jmr.io.acquisition.sidecars import read_sidecar
 from jmr.io.images.transmit import read_b1
+
+_ACQUISITION = "MRAcquisitionType"
+_OF_KSPACE = ("trajectory", "matrix", "field_of_view_mm", "subspace_rank", "low_rank")
 
 
 def analyse(inputs: list[Path], options: MrfOptions, run: Run) -> Outcome:
-    image = io.upright(io.read_series(inputs[0], keep_phase=True, variable=options.variable))
-    grid, model = image.grid, _read_model(image.path, options)
+    path, kspace = inputs[0], None
+    basis = None if options.basis is None else io.read_basis(options.basis)
+    if io.is_kspace(path):
+        scan, model = read_scan(path, options), read_model(path, options)
+        _try_maps(options, scan.grid)
+        with run.solving(path):
+            kspace = reconstructed(scan, model, basis, options, run)
+        image, basis, is_2d = kspace.image, kspace.basis, not scan.is_stack
+        del scan  # the samples are the largest array
+    elif flags := given_flags(options, _OF_KSPACE):
+        raise InputError(f"{path} holds images, not k-space. Leave out {flags}.")
+    else:
+        image = io.upright(io.read_series(path, keep_phase=True, variable=options.variable))
+        model, is_2d = read_model(path, options), "2D" in read_sidecar(path).words(_ACQUISITION)
+
+    grid = image.grid
     mask = run.select_voxels(grid, choose_mask(image, options, slice(None), [slice(None)]))
     b1 = None if options.b1 is None else read_b1(options.b1, grid, mask)
     run.reserve(image, mask, bytes_per_value=24, bytes_per_voxel=2000)
-    with run.solving(image.path):
+    with run.solving(path):
         fit = relax.fit_mrf(
-            image.data, model, options, mask=mask, b1=b1, seed=options.seed, progress=run.progress
+            image.data,
+            model,
+            options,
+            mask=mask,
+            b1=b1,
+            basis=basis,
+            voxel_size_mm=grid.voxel_size_mm,
+            seed=options.seed,
+            progress=run.progress,
         )
+    return mrf_outcome(fit, kspace, grid, options, profile_checks(is_2d, options))
 
-    return mrf_outcome(fit, grid, options)
 
-
-def _read_model(scan: Path, options: MrfOptions) -> relax.FingerprintTrain | relax.Dictionary:
-
-    if options.dictionary is not None:
-        if options.sequence is not None or options.inversion_time_ms is not None:
-            raise InputError(
-                "A --dictionary already holds its sequence and inversion. Give only it."
-            )
-        return relax.Dictionary(**io.read_dictionary(options.dictionary))
-    if options.sequence is None:
-        raise InputError(f"Say how {scan} was acquired, with --sequence or --dictionary.")
-    delay_ms = read_inversion_time_ms(scan, options.inversion_time_ms)
-    return relax.FingerprintTrain(**io.read_sequence(options.sequence), inversion_time_ms=delay_ms)
+def _try_maps(options: MrfOptions, grid: io.Grid) -> None:
+    """A map on another grid is refused before the reconstruction, and not after it."""
+    if options.mask is not None:
+        given_mask(options, grid)
+    for path in filter(None, (options.b1, options.regions)):
+        io.read_map(path, grid)

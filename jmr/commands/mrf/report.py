@@ -1,14 +1,30 @@
 """The maps, tables, figures and words that `jmr mrf` writes."""
 
+import numpy as np
+
 from jmr import io, plot, relax
 from jmr.commands.components import component_section, component_table, describe
+from jmr.commands.mrf.kspace import Reconstructed
 from jmr.commands.mrf.options import MrfOptions
 from jmr.commands.outcome import Outcome
 from jmr.io.files import format_tsv
 from jmr.plot.report import Section
+from jmr.scan import Check
+
+_SHOWN_COEFFICIENTS = 4
+_RECONSTRUCTION = (
+    "Subspace coefficients were reconstructed from k-space by FISTA, with coil maps estimated from "
+    "the scan and a locally low-rank penalty whose weight was set by the noise."
+)
 
 
-def mrf_outcome(fit: relax.MrfFit, grid: io.Grid, options: MrfOptions) -> Outcome:
+def mrf_outcome(
+    fit: relax.MrfFit,
+    kspace: Reconstructed | None,
+    grid: io.Grid,
+    options: MrfOptions,
+    checks: tuple[Check, ...],
+) -> Outcome:
     dictionary = fit.dictionary
     maps = {
         "T1map": fit.t1_ms / 1000,
@@ -28,10 +44,15 @@ def mrf_outcome(fit: relax.MrfFit, grid: io.Grid, options: MrfOptions) -> Outcom
         layers.append(plot.Layer(maps["TB1map"], "B1 (%)", (60, 140)))
     files: dict = {"dictionary.npz": lambda path: io.write_dictionary(path, **vars(dictionary))}
     sections = [Section("Best single tissue", figure=plot.map_figure(layers, grid.affine))]
-    methods = (
-        f"Each voxel was matched to a dictionary of {len(dictionary.t1_ms)} pairs of T1 and T2, "
-        f"compressed to rank {dictionary.atoms.shape[-1]}."
-    )
+    methods = _matching_text(fit, options)
+    summary = {
+        "voxels": int(fit.mask.sum()),
+        "atoms": len(dictionary.t1_ms),
+        "components": len(fit.component_t1_ms),
+        "sparsity": fit.sparsity,
+    }
+    if fit.subspace_rank is not None:
+        summary["subspace_rank"] = fit.subspace_rank
     if len(fit.component_t1_ms):
         table = component_table(
             fit.components, t1_ms=fit.component_t1_ms, t2_ms=fit.component_t2_ms
@@ -39,20 +60,47 @@ def mrf_outcome(fit: relax.MrfFit, grid: io.Grid, options: MrfOptions) -> Outcom
         maps["components"], files["components.tsv"] = fit.components, format_tsv(table)
         sections.append(component_section(fit.components, table, grid))
         methods += f" {describe(options, fit.sparsity)}"
+    if kspace is not None:
+        files["coefficients.nii.gz"] = lambda path: io.write_image(path, kspace.image.data, grid)
+        files["basis.npy"] = lambda path: np.save(path, kspace.basis)
+        weights = [slab.penalty_weight for slab in kspace.slabs]
+        summary["low_rank_weight"] = float(np.median(weights))
+        sections.append(_coefficient_section(kspace.image))
+        methods, checks = f"{_RECONSTRUCTION} {methods}", (*kspace.checks, *checks)
     return Outcome(
         title="Fingerprinting",
         grid=grid,
         maps=maps,
         files=files,
-        summary={
-            "voxels": int(fit.mask.sum()),
-            "atoms": len(dictionary.t1_ms),
-            "components": len(fit.component_t1_ms),
-            "sparsity": fit.sparsity,
-        },
+        summary=summary,
         sections=sections,
         methods=methods,
-        checks=fit.checks,
+        checks=(*checks, *fit.checks),
         convergence=fit,
         monitored="relative change of the weights",
     )
+
+
+def _matching_text(fit: relax.MrfFit, options: MrfOptions) -> str:
+    dictionary = fit.dictionary
+    space = f"compressed to rank {dictionary.atoms.shape[-1]}"
+    if fit.subspace_rank is not None:
+        space = f"within the scan's own subspace of rank {fit.subspace_rank}"
+    text = (
+        f"Each voxel was matched to a dictionary of {len(dictionary.t1_ms)} pairs of T1 and T2, "
+        f"{space}."
+    )
+    if len(dictionary.b1) > 1 and options.b1 is None and options.b1_smoothing_mm:
+        text += f" B1 was estimated with them, and smoothed over {options.b1_smoothing_mm:g} mm."
+    if fit.is_refined:
+        text += " Relaxation times were then refined off the grid by least squares."
+    return text
+
+
+def _coefficient_section(image: io.Image) -> Section:
+    layers = [
+        plot.Layer(np.abs(image.data[..., index]), f"coefficient {index + 1}", colours="gray")
+        for index in range(min(image.data.shape[-1], _SHOWN_COEFFICIENTS))
+    ]
+    text = "Each should be sharp. Blur or swirls point to the trajectory, or to off-resonance."
+    return Section("Reconstruction", text, plot.map_figure(layers, image.grid.affine, views=1))

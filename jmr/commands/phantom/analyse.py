@@ -13,7 +13,7 @@ from jmr.plot.report import Section
 def analyse(inputs: list[str], options: RunOptions, run: Run) -> Outcome:
     with run.solving():
         scan = PHANTOMS[inputs[0]](options.seed)
-    write_scan = functools.partial(
+    write_scan = scan.write or functools.partial(
         io.write_image, data=scan.series, grid=scan.grid, frame_time_s=scan.frame_time_s
     )
     layers = [plot.Layer(abs(scan.series[..., 0]), "first volume", colours="gray")]

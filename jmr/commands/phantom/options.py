@@ -2,7 +2,7 @@
 
 from jmr.commands.declaration import Command, RunOptions
 
-NAMES = ("myelin", "mrf", "odf", "pulse", "gated", "perfusion", "stroke")
+NAMES = ("myelin", "mrf", "kspace", "odf", "pulse", "gated", "perfusion", "stroke")
 
 PHANTOM = Command(
     name="phantom",

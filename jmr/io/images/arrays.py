@@ -9,7 +9,7 @@ import numpy as np
 from scipy.io import loadmat, whosmat
 
 from jmr.errors import InputError
-from jmr.io.extras import optional_package
+from jmr.extras import optional_package
 from jmr.io.files import reading, require_file
 from jmr.io.limits import require_room
 

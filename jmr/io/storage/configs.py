@@ -8,7 +8,7 @@ from typing import Any
 from jmr.errors import InputError
 from jmr.io.files import read_text
 
-SETTINGS_FORMAT = 3
+SETTINGS_FORMAT = 4
 
 
 def read_config(path: str | Path) -> tuple[int, dict[str, Any]]:

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Inexact, PyTree, Scalar
 
 from jmr.errors import InputError
@@ -13,46 +14,60 @@ from jmr.numerics.compute.precision import product
 from jmr.numerics.penalties.terms import Penalty, as_penalty
 
 Blocks = Inexact[Array, "block voxel channel"]
+Sides = int | tuple[int, ...]
+"""In voxels: one for all spatial axes, or one for each."""
 
 
 class BlockNuclearNorm(eqx.Module):
-    """The sum of the singular values of all blocks."""
+    """The sum of the singular values of all blocks, averaged over the tilings."""
 
-    side: int = eqx.field(static=True)
+    side: Sides = eqx.field(static=True)
+    tilings: int = eqx.field(static=True, default=1)
 
     def __call__(self, images: PyTree) -> Scalar:
-        blocks = (_blocks(image, self.side) for image in jax.tree.leaves(images))
-        return jnp.asarray(sum(jnp.linalg.svdvals(own).sum() for own in blocks))
+        blocks = map(self._all_blocks, jax.tree.leaves(images))
+        return jnp.asarray(sum(jnp.linalg.svdvals(own).sum() for own in blocks)) / self.tilings
 
     def proximal(self, images: PyTree, length: Any) -> PyTree:
         def shrunk(image: Array) -> Array:
-            blocks, back_in_place = jax.vjp(lambda whole: _blocks(whole, self.side), image)
+            blocks, back_in_place = jax.vjp(self._all_blocks, image)
             gram = product(_adjoint(blocks), blocks)
             threshold = jnp.asarray(length, jnp.finfo(image.dtype).dtype)
-            return back_in_place(product(blocks, _damping(gram, threshold)))[0]
+            return back_in_place(product(blocks, _damping(gram, threshold)))[0] / self.tilings
 
         return jax.tree.map(shrunk, images)
 
+    def _all_blocks(self, image: Array) -> Blocks:
+        shifts = (tiling / self.tilings for tiling in range(self.tilings))
+        return jnp.concatenate([_blocks(image, self.side, shift) for shift in shifts])
 
-def locally_low_rank(block: int = 8) -> Penalty:
+
+def locally_low_rank(block: Sides = 8, tilings: int = 1) -> Penalty:
     """The nuclear norms of blocks that tile an image, with `block` voxels along each side.
 
-    The last axis holds the frames or channels, and all others are spatial.
+    The last axis holds the frames or channels, and all others are spatial. Several `tilings`, each
+    shifted along the diagonal, hide the blocks' borders. Their shrinkages are averaged, which is
+    the exact step of a convex penalty just below their mean (the proximal average).
     """
-    if block < 1:
+    if np.min(block) < 1:
         raise InputError(f"A block needs at least one voxel along each side, and not {block}.")
-    return as_penalty(BlockNuclearNorm(block))
+    if tilings < 1:
+        raise InputError(f"A low rank needs at least one tiling, and not {tilings}.")
+    return as_penalty(BlockNuclearNorm(block, tilings))
 
 
-def _blocks(image: Array, side: int) -> Blocks:
-    """Zeros fill the blocks at the far faces, which changes none of their singular values."""
+def _blocks(image: Array, side: Sides, shift: float) -> Blocks:
+    """Zeros fill the blocks at the faces, which changes none of their singular values."""
     if image.ndim < 2:
         raise InputError(f"A low rank needs voxels and channels, but the shape is {image.shape}.")
     *lengths, channels = image.shape
-    sides = [min(side, length) for length in lengths]
-    counts = [math.ceil(length / own) for length, own in zip(lengths, sides, strict=True)]
-    missing = [(0, -length % own) for length, own in zip(lengths, sides, strict=True)]
-    split = [size for pair in zip(counts, sides, strict=True) for size in pair]
+    if np.shape(side) not in ((), (len(lengths),)):
+        raise InputError(f"A block of {side} voxels does not go with the shape {image.shape}.")
+    sides = np.minimum(side, lengths)
+    before = np.where(sides < lengths, shift * sides, 0).astype(int)
+    counts = -(-(before + lengths) // sides)
+    missing = zip(before, counts * sides - before - lengths, strict=True)
+    split = np.stack([counts, sides], axis=1).ravel()
     tiled = jnp.pad(image, [*missing, (0, 0)]).reshape(*split, channels)
     order = [*range(0, len(split), 2), *range(1, len(split), 2), len(split)]
     return tiled.transpose(order).reshape(math.prod(counts), math.prod(sides), channels)

@@ -6,7 +6,7 @@ from scipy.sparse import csr_array
 
 from jmr.relax.decomposition.problem import used_columns
 
-_MOST_COMPONENTS = 32
+MOST_COMPONENTS = 32
 
 
 def list_components(
@@ -18,7 +18,7 @@ def list_components(
     """
     used = used_columns(weights)
     used = used[np.lexsort(times_ms[used].T)]
-    if len(used) <= _MOST_COMPONENTS:
+    if len(used) <= MOST_COMPONENTS:
         return weights[:, used].astype(np.float32).toarray(), times_ms[used]
     return summed_components(weights, times_ms, pool)
 

@@ -30,6 +30,15 @@ class Dictionary:
     def signals(self) -> Inexact[np.ndarray, "b1 atom time"]:
         return self.atoms if self.basis is None else self.atoms @ self.basis
 
+    @property
+    def frames(self) -> int:
+        return (self.atoms if self.basis is None else self.basis).shape[-1]
+
+    def within(self, subspace: Inexact[np.ndarray, "time rank"]) -> "Dictionary":
+        """Its time points are the coefficients of this one's signals in an orthonormal basis."""
+        rows = subspace.conj() if self.basis is None else self.basis @ subspace.conj()
+        return replace(self, atoms=self.atoms @ rows, basis=None)
+
     def compressed(self, rank: int) -> "Dictionary":
         """Keep the `rank` directions that hold most of the atoms, each taken at unit norm."""
         if self.basis is not None:

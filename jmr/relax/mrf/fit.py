@@ -1,30 +1,38 @@
 """T1, T2 and tissue components from a fingerprinting series."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Inexact
 
 from jmr.errors import InputError, warn
 from jmr.numerics import Progress, Status
 from jmr.numerics.solution import silent
-from jmr.relax.decomposition.components import list_components
-from jmr.relax.decomposition.matching import match_atoms, to_real
+from jmr.relax.decomposition.components import MOST_COMPONENTS, list_components
+from jmr.relax.decomposition.matching import to_real
 from jmr.relax.decomposition.methods import decompose
-from jmr.relax.mrf.dictionary import Dictionary, fingerprint_dictionary
+from jmr.relax.decomposition.problem import Decomposition
+from jmr.relax.mrf.checks import b1_check, basis_check, residual_check
+from jmr.relax.mrf.continuum import Continuum, continuum_of
+from jmr.relax.mrf.dictionary import Dictionary
+from jmr.relax.mrf.refinement import Tissue, atoms_at
+from jmr.relax.mrf.simulation import dictionary_for, require_frames
+from jmr.relax.mrf.single_tissue import best_tissue, nearest_level, smooth_b1, with_polarity
+from jmr.relax.mrf.subspace import orthonormal, own_subspace
+from jmr.relax.mrf.tissues import Voxels, amounts_of, shared_times
 from jmr.relax.signals.fingerprinting import FingerprintTrain
-from jmr.scan.checks import Check, CheckedFit, announced
+from jmr.scan.checks import CheckedFit, announced
 from jmr.scan.voxels import unmask, usable_voxels
-from jmr.settings.relax import MrfSettings
+from jmr.settings.relax import JOINT_METHODS, MrfSettings
 
 _POOL_BORDERS_T2_MS = (30.0, 200.0)
-_POOR_FIT = 0.3  # of the signal, beyond what noise explains
-_MOSTLY_UNEXPLAINED = 0.8  # with the noise and the aliasing, which alone leave less
+_EXAMPLES = 256  # voxels that show the receiver's phase and the series' rank
 
 
 @dataclass(frozen=True, kw_only=True)
 class MrfFit(CheckedFit):
-    """Maps, zero outside `mask`. T1, T2, M0 and B1 are those of the best single atom."""
+    """Maps, zero outside `mask`. T1, T2, M0 and B1 are those of the best single tissue."""
 
     mask: Bool[np.ndarray, "x y z"]
     t1_ms: Float[np.ndarray, "x y z"]
@@ -39,6 +47,10 @@ class MrfFit(CheckedFit):
     """‖measured − fitted‖ / ‖measured‖."""
     dictionary: Dictionary
     sparsity: float | None
+    subspace_rank: int | None = None
+    """The number of coefficients that were fitted, if not whole signals."""
+    is_refined: bool = False
+    """Whether the times lie off the dictionary's grid."""
 
 
 def fit_mrf(
@@ -48,164 +60,147 @@ def fit_mrf(
     *,
     mask: np.ndarray | None = None,
     b1: np.ndarray | None = None,
+    basis: np.ndarray | None = None,
+    voxel_size_mm: tuple[float, ...] | np.ndarray | None = None,
     seed: int = 0,
     progress: Progress = silent,
 ) -> MrfFit:
-    """Match each voxel to one atom, and split it into several.
+    """Find the tissue that is most like each voxel, and split the voxel into several.
 
-    `series` is (x, y, z, time), real or complex. `b1` is a map of ratios; without one, B1 is
-    matched too if the dictionary has several.
+    `series` is (x, y, z, time), real or complex. With a `basis` (time, rank) it holds coefficients
+    instead, and a voxel's signal is `basis @ coefficients`. `b1` is a map of ratios. Without one,
+    B1 is fitted too if the dictionary has several, and is smoothed if `voxel_size_mm` is given.
     """
     settings, mask = settings or MrfSettings(), usable_voxels(series, mask)
     signals = series[mask].astype(
         np.complex64 if np.iscomplexobj(series) else np.float32, copy=False
     )
     signals /= (scale := float(np.abs(signals).max()))
-    voxel_b1 = None if b1 is None else b1[mask]
+    given_b1 = None if b1 is None else b1[mask].astype(float)
     progress("Building the dictionary", 0, 1)
-    dictionary = _dictionary_for(signals, model, settings, voxel_b1)
+    signals, subspace, whole, dictionary = _in_one_space(signals, basis, model, settings, given_b1)
     assert dictionary.basis is not None
-    atoms = np.asarray(dictionary.atoms, np.float64)
+    features = signals @ dictionary.basis.conj().T
+    continuum = continuum_of(dictionary) if settings.refine else None
+    if settings.refine and continuum is None:
+        warn("The dictionary is too coarse or too irregular to refine. Times stay on its grid.")
 
     progress("Matching", 0, 1)
-    group = None if voxel_b1 is None else np.abs(voxel_b1[:, None] - dictionary.b1).argmin(axis=1)
-    signals = _with_polarity(signals, dictionary, group)
-    features = signals @ dictionary.basis.conj().T
-    group, best, factor = _match(features, atoms, group)
+    tissue, best = best_tissue(features, dictionary, continuum, given_b1)
+    is_b1_estimated = b1 is None and len(dictionary.b1) > 1
+    if is_b1_estimated and settings.b1_smoothing_mm and voxel_size_mm is not None:
+        width_voxels = settings.b1_smoothing_mm / np.asarray(voxel_size_mm, float)
+        smooth = smooth_b1(features, tissue, mask, width_voxels)
+        tissue, best = best_tissue(features, dictionary, continuum, smooth)
+    factor = tissue.factor(features)
     if np.iscomplexobj(dictionary.basis):
         real = np.real(features * np.exp(-1j * np.angle(factor))[:, None])
     else:
-        real = to_real(features, atoms[group, best])
+        real = to_real(features, tissue.atom)
+    level = nearest_level(tissue.b1, dictionary)
+    voxels = Voxels(real, level, mask, freedom=min(real.shape[1], signals.shape[1]))
+    parts = _components(
+        voxels, abs(factor), tissue, dictionary, continuum, settings, seed, progress
+    )
 
-    times_ms = np.stack([dictionary.t1_ms, dictionary.t2_ms], axis=1)
-    fit, m0 = None, np.abs(factor)
-    if settings.method == "match":
-        misfit = np.linalg.norm(real - m0[:, None] * atoms[group, best], axis=1)
-        components, component_ms = np.zeros((len(real), 0), np.float32), times_ms[:0]
-    else:
-        fit = decompose(
-            real, atoms, settings, group=group, parameters=times_ms, seed=seed, progress=progress
-        )
-        pools = np.searchsorted(_POOL_BORDERS_T2_MS, dictionary.t2_ms)
-        components, component_ms = list_components(fit.sparse_weights, times_ms, pools)
-        misfit = fit.residual_norm
     energy = np.linalg.norm(signals, axis=1).astype(float) ** 2 + 1e-300
     inside = np.linalg.norm(real, axis=1).astype(float) ** 2 + 1e-300
-    residual = np.sqrt(np.maximum(energy - inside + misfit**2, 0) / energy)
-    checks = [_residual_check(misfit / np.sqrt(inside), residual)]
-    if voxel_b1 is not None:
-        checks.append(_b1_check(voxel_b1, dictionary.b1[group]))
+    residual = np.sqrt(np.maximum(energy - inside + parts.misfit**2, 0) / energy)
+    checks = [residual_check(parts.misfit / np.sqrt(inside), residual)]
+    if given_b1 is not None:
+        checks.append(b1_check(given_b1, tissue.b1))
+    if subspace is not None:
+        kept = np.linalg.norm(dictionary.atoms, axis=-1) / np.linalg.norm(whole.atoms, axis=-1)
+        checks.append(basis_check(kept[level, best]))
+        dictionary = replace(dictionary, basis=dictionary.basis @ subspace.T)
+    course = parts.course
     return MrfFit(
-        checks=announced(*checks, *(() if fit is None else fit.checks)),
+        checks=announced(*checks, *(() if course is None else course.checks)),
         mask=mask,
-        t1_ms=unmask(dictionary.t1_ms[best], mask),
-        t2_ms=unmask(dictionary.t2_ms[best], mask),
-        m0=unmask(scale * m0, mask),
-        b1=unmask(dictionary.b1[group], mask),
-        components=unmask(scale * components, mask),
-        component_t1_ms=component_ms[:, 0],
-        component_t2_ms=component_ms[:, 1],
+        t1_ms=unmask(tissue.t1_ms, mask),
+        t2_ms=unmask(tissue.t2_ms, mask),
+        m0=unmask(scale * abs(factor), mask),
+        b1=unmask(tissue.b1, mask),
+        components=unmask(scale * parts.amounts, mask),
+        component_t1_ms=parts.times_ms[:, 0],
+        component_t2_ms=parts.times_ms[:, 1],
         residual=unmask(residual, mask),
         dictionary=dictionary,
-        sparsity=None if fit is None else fit.sparsity,
-        status=Status.CONVERGED if fit is None else fit.status,
-        history=() if fit is None else fit.history,
+        sparsity=None if course is None else course.sparsity,
+        subspace_rank=None if subspace is None else subspace.shape[1],
+        is_refined=continuum is not None,
+        status=Status.CONVERGED if course is None else course.status,
+        history=() if course is None else course.history,
     )
 
 
-def _dictionary_for(
-    signals: np.ndarray,
+def _in_one_space(
+    signals: Inexact[np.ndarray, "voxel value"],
+    basis: np.ndarray | None,
     model: FingerprintTrain | Dictionary,
     settings: MrfSettings,
     b1: np.ndarray | None,
-) -> Dictionary:
-    if isinstance(model, Dictionary):
-        what, length = "dictionary", (model.atoms if model.basis is None else model.basis).shape[-1]
+) -> tuple[np.ndarray, np.ndarray | None, Dictionary, Dictionary]:
+    """The signals, as frames or as coefficients in an orthonormal subspace; that subspace; the
+    dictionary of whole signals; and the compressed one that goes with the signals."""
+    subspace, count = None, signals.shape[1]
+    if basis is None:
+        require_frames(model, count, f"The series has {count} time points")
     else:
-        what, length = "sequence", np.size(model.flip_deg)
-    if length != signals.shape[1]:
-        raise InputError(
-            f"The series has {signals.shape[1]} time points, but the {what} has {length}."
-        )
-    if isinstance(model, Dictionary):
-        return model.compressed(settings.rank)
+        subspace, to_subspace = orthonormal(basis)
+        if len(to_subspace) != count:
+            raise InputError(
+                f"There are {count} coefficients, but the basis has {len(to_subspace)}."
+            )
+        require_frames(model, len(basis), f"The basis has {len(basis)} time points")
+        signals = signals @ to_subspace
+    examples = signals[:: len(signals) // _EXAMPLES + 1]
+    examples = examples if subspace is None else examples @ subspace.T
+    whole = dictionary_for(examples, model, settings, b1)
+    if subspace is None:
+        compressed = whole.compressed(settings.rank)
+        if (subspace := own_subspace(examples, compressed)) is None:
+            return with_polarity(signals, compressed, b1), None, whole, compressed
+        signals = signals @ subspace.conj()
+    return signals, subspace, whole, whole.within(subspace).compressed(settings.rank)
 
-    low, high = settings.b1_range or ((1, 1) if b1 is None else np.quantile(b1, [0.001, 0.999]))
-    levels = np.linspace(low, high, 1 + int(np.ceil((high - low) / settings.b1_step - 1e-6)))
-    grids_ms = (
-        np.geomspace(*limits, settings.steps)
-        for limits in (settings.t1_range_ms, settings.t2_range_ms)
+
+class _Components(NamedTuple):
+    amounts: Float[np.ndarray, "voxel component"]
+    times_ms: Float[np.ndarray, "component 2"]
+    misfit: Float[np.ndarray, " voxel"]
+    course: Decomposition | None
+
+
+def _components(
+    voxels: Voxels,
+    m0: Float[np.ndarray, " voxel"],
+    tissue: Tissue,
+    dictionary: Dictionary,
+    continuum: Continuum | None,
+    settings: MrfSettings,
+    seed: int,
+    progress: Progress,
+) -> _Components:
+    real, level = voxels.signals, voxels.level
+    grid_ms = np.stack([dictionary.t1_ms, dictionary.t2_ms], axis=1)
+    if settings.method == "match":
+        misfit = np.linalg.norm(real - m0[:, None] * tissue.atom, axis=1)
+        return _Components(np.zeros((len(real), 0), np.float32), grid_ms[:0], misfit, None)
+    if continuum is not None and len(dictionary.b1) > 1:
+        # Voxels share the atoms of a level. What their own B1 adds would pass for another tissue.
+        at_level = atoms_at(continuum, tissue._replace(b1=dictionary.b1[level]))
+        real = real + m0[:, None] * (at_level - tissue.atom)
+    atoms = np.asarray(dictionary.atoms, np.float64)
+    fit = decompose(
+        real, atoms, settings, group=level, parameters=grid_ms, seed=seed, progress=progress
     )
-    fixed = fingerprint_dictionary(model, next(grids_ms), next(grids_ms), levels)
-    turns = np.exp(1j * np.deg2rad(np.asarray(model.phase_deg, float)))
-    if np.allclose(turns, turns.flat[0]):
-        return fixed.compressed(settings.rank)
-
-    # A receiver may or may not follow the pulses' phase, and may turn either way. The data tell.
-    following = fixed.atoms * turns.conj()
-    candidates = [fixed.atoms, following]
-    candidates += [atoms.conj() for atoms in candidates] * np.iscomplexobj(fixed.atoms)
-    sample, stride = signals[:: len(signals) // 256 + 1], len(fixed.t1_ms) // 500 + 1
-
-    def likeness(atoms: np.ndarray) -> float:
-        some = atoms[len(levels) // 2, ::stride]
-        return float(
-            (np.abs(sample @ some.conj().T) / np.linalg.norm(some, axis=1)).max(axis=1).sum()
-        )
-
-    return replace(fixed, atoms=max(candidates, key=likeness)).compressed(settings.rank)
-
-
-def _residual_check(inside: np.ndarray, whole: np.ndarray) -> Check:
-    """From each voxel's relative residual within the dictionary's span, and over all frames."""
-    typical, overall = float(np.median(inside)), float(np.median(whole))
-    share = overall if overall > _MOSTLY_UNEXPLAINED else typical
-    passed = typical <= _POOR_FIT and overall <= _MOSTLY_UNEXPLAINED
-    return Check.of(
-        "residual",
-        passed,
-        share,
-        f"The dictionary leaves {share:.0%} of a typical signal unexplained.",
-        "It fits poorly. Check the sequence and the inversion time.",
-    )
-
-
-def _b1_check(measured: np.ndarray, used: np.ndarray) -> Check:
-    share = float(np.mean(np.abs(used - measured) > 0.05))
-    return Check.of(
-        "b1_range",
-        share <= 0.01,
-        share,
-        f"In {share:.0%} of the voxels, the dictionary has no B1 within 5 % of the map's.",
-        "Their T2 is biased. Use a dictionary with a wider --b1-range or a finer --b1-step.",
-    )
-
-
-def _match(
-    features: np.ndarray, atoms: np.ndarray, group: np.ndarray | None
-) -> tuple[np.ndarray, ...]:
-    """Each voxel's B1 level, atom and complex magnetisation."""
-    if group is not None:
-        return group, *match_atoms(features, atoms, group)
-    best, factor = match_atoms(features, atoms.reshape(-1, atoms.shape[-1]))
-    return *np.divmod(best, atoms.shape[1]), factor
-
-
-def _with_polarity(
-    signals: np.ndarray, dictionary: Dictionary, group: np.ndarray | None
-) -> np.ndarray:
-    """Give magnitudes the phase of the atom that they resemble; magnitudes do not add."""
-    if np.imag(signals).any() or np.real(signals).min() < 0:
-        return signals
-    full = dictionary.signals
-    sizes = np.abs(full)
-    if np.abs(full.sum(axis=-1)).sum() > 0.99 * sizes.sum():
-        return signals
-    warn(
-        "The series holds magnitudes, so each voxel took its signs from its best single match. "
-        "Components are more reliable from complex or signed data."
-    )
-    folded = replace(dictionary, atoms=sizes, basis=None).compressed(4 * dictionary.atoms.shape[-1])
-    assert folded.basis is not None
-    level, best, _ = _match(np.real(signals) @ folded.basis.T, folded.atoms, group)
-    return np.real(signals) * (full / np.maximum(sizes, 1e-30))[level, best]
+    pools = np.searchsorted(_POOL_BORDERS_T2_MS, dictionary.t2_ms)
+    amounts, times_ms = list_components(fit.sparse_weights, grid_ms, pools)
+    are_shared = settings.method in JOINT_METHODS and 0 < len(fit.used_atoms) <= MOST_COMPONENTS
+    if continuum is None or not are_shared:
+        return _Components(amounts, times_ms, fit.residual_norm, fit)
+    voxels = voxels._replace(signals=real)
+    times_ms = shared_times(voxels, continuum, amounts, times_ms, seed, progress)
+    found = amounts_of(voxels, continuum, times_ms)
+    return _Components(found.weights.toarray(), times_ms, found.residual_norm, fit)

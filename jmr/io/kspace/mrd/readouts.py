@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Complex64, Float32
 
 from jmr.errors import InputError, warn
-from jmr.io.extras import optional_package
+from jmr.extras import optional_package
 from jmr.io.files import reading, require_file
 from jmr.io.kspace.scan import require_finite
 from jmr.io.limits import require_memory

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jmr.io.extras import optional_package
+from jmr.extras import optional_package
 from jmr.io.kspace.mrd.geometry import LPS_TO_RAS
 from jmr.io.kspace.scan import KspaceScan
 
