@@ -29,6 +29,7 @@ def run(
     assignments: Annotated[tuple[str, ...], Parameter("--set")] = (),
     force: bool = False,
     data: _DataFolder = None,
+    figure_format: Annotated[Literal["png", "pdf"], Parameter("--format")] = "png",
 ) -> int:
     """Regenerate figures, tables and numbers, and a gallery page that shows them.
 
@@ -41,13 +42,15 @@ def run(
     quick
         Use each config's small variant.
     seed
-        Replaces the configs' seeds.
+        Replaces the configs' first seed. Those with noise also run the seeds that follow it.
     assignments
         NAME=VALUE replaces a parameter, or gives a config a scan of your own.
     force
         Run again what is up to date.
     data
         The folder of real scans, from which each config takes those that it names.
+    figure_format
+        With pdf, each figure is also written as a PDF file. The gallery shows the PNG files.
     """
     return run_all(
         targets,
@@ -57,6 +60,7 @@ def run(
         assignments=assignments,
         force=force,
         data=_checked_folder(data),
+        pdf=figure_format == "pdf",
     )
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from experiments.claims import Claim
+from experiments.criteria import Criterion
 from experiments.findings import Findings
 from jmr import InputError
 from jmr.io.storage.configs import read_config
@@ -19,9 +20,9 @@ PAPERS = {"spijn": "relax", "hardi": "odf", "mrai": "pulse", "piano": "perfusion
 FOLDERS = PAPERS | {"library": "numerics"}
 """The folders of configs, each with the package that it tries."""
 _KEYS = {
-    **dict.fromkeys(("title", "about", "recipe"), str),
+    **dict.fromkeys(("title", "about", "recipe", "stand_in"), str),
     **dict.fromkeys(("parameters", "quick", "sweep", "data"), dict),
-    "seed": int,
+    **dict.fromkeys(("seed", "seeds"), int),
     "claims": list,
 }
 
@@ -42,6 +43,15 @@ class Experiment:
     quick: bool
     changes: str
     """The assignments that replace its parameters."""
+    seeds: int = 1
+    stand_in: str = ""
+    """The scan that takes the place of the paper's in all its figures."""
+
+    def calls_of(self, repeat: int) -> list[dict[str, Any]]:
+        """With a later seed. A recipe that takes `draw` is told that its figures are not kept."""
+        takes_draw = "draw" in inspect.signature(self.recipe).parameters
+        unseen = {"draw": False} if repeat and takes_draw else {}
+        return [call | {"seed": call["seed"] + repeat} | unseen for call in self.calls]
 
 
 def find_configs(targets: Sequence[str]) -> list[Path]:
@@ -95,6 +105,9 @@ def load_experiment(
     sweep = {name: values for name, values in sweep.items() if name not in assigned}
     if not all(isinstance(values, list) and values for values in sweep.values()):
         raise InputError(f"In {path}, each swept parameter needs a list of values.")
+    seeds = config.get("seeds", 1)
+    if seeds < 1 or (seeds > 1 and "seed" in sweep):
+        raise InputError(f"In {path}, 'seeds' must be 1 or more, and replaces a sweep of the seed.")
     choices = itertools.product(*sweep.values())
     calls = [fixed | dict(zip(sweep, choice, strict=True)) for choice in choices]
     try:
@@ -112,6 +125,8 @@ def load_experiment(
         claims=[_claim(path, fields) for fields in config.get("claims", [])],
         quick=bool(small),
         changes=changes,
+        seeds=1 if small else seeds,
+        stand_in=config.get("stand_in", ""),
     )
 
 
@@ -137,9 +152,11 @@ def _find_scans(
 
 def _claim(path: Path, fields: Any) -> Claim:
     try:
-        return Claim(**fields)
+        fields = {**fields}
+        evidence = tuple(Criterion(**own) for own in fields.pop("evidence", []))
+        return Claim(**fields, evidence=evidence)
     except TypeError as error:
-        cause = str(error).removeprefix("Claim.__init__() ")
+        cause = str(error).rpartition("__init__() ")[2]
         raise InputError(f"In {path}, a claim is faulty: {cause}.") from None
 
 

@@ -1,11 +1,10 @@
 """Runs experiments into a folder each, skips those that are up to date, and writes the gallery."""
 
+import contextlib
 import functools
 import hashlib
 import json
-import math
 import sys
-import time
 import traceback
 import warnings
 from collections.abc import Sequence
@@ -13,16 +12,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 import jmr
 from experiments.configs import ROOT, Experiment, find_configs, load_experiment, parse_assignments
-from experiments.findings import Findings, Table
+from experiments.figures import axes_without_units, label_stand_in, write_figure
+from experiments.findings import Table
 from experiments.gallery import write_gallery
+from experiments.repeats import clocks, plain, repeated, seconds_since
 from jmr import InputError, JmrWarning
 from jmr.cli.runtime import on_device
-from jmr.io.storage.results import result_folder, whole_record, write_record
-from jmr.plot.report import png
+from jmr.io.storage.results import result_folder, whole_record, write_atomically, write_record
 
 
 def run_all(
@@ -34,6 +32,7 @@ def run_all(
     assignments: Sequence[str],
     force: bool,
     data: Path | None = None,
+    pdf: bool = False,
 ) -> int:
     """The exit code: 1 if any experiment failed. A failure does not stop the others."""
     assigned = parse_assignments(assignments) | ({} if seed is None else {"seed": seed})
@@ -43,19 +42,19 @@ def run_all(
             raise InputError(f"No chosen experiment has the parameter '{name}'.")
     failed, not_run = False, {}
     for experiment in experiments:
-        name, start = experiment.name, time.perf_counter()
-        stored = (whole_record(output / name) or {}).get("fingerprint")
+        name = experiment.name
         if experiment.missing_data:
             not_run[name] = " ".join(experiment.missing_data.values())
             if len(experiments) == 1:
                 raise InputError(f"{name} lacks its data. {not_run[name]}")
             print(f"{name}: skipped. {not_run[name]}")
-        elif not force and stored == _fingerprint(experiment):
+        elif not force and _is_up_to_date(experiment, output / name, pdf):
             print(f"{name}: up to date")
         else:
             try:
-                _run(experiment, output / name)
-                print(f"{name}: done in {time.perf_counter() - start:.0f} s", flush=True)
+                seconds = _run(experiment, output / name, force, pdf)
+                _record_seconds(output / "seconds.json", name, seconds)
+                print(f"{name}: done in {seconds['seconds']:.0f} s", flush=True)
             except Exception as error:
                 if len(experiments) == 1:
                     raise
@@ -67,57 +66,63 @@ def run_all(
     return int(failed)
 
 
-def _run(experiment: Experiment, folder: Path) -> None:
+def _is_up_to_date(experiment: Experiment, folder: Path, pdf: bool) -> bool:
+    record = whole_record(folder) or {}
+    lacks_pdf = pdf and any(f"{f}.pdf" not in record["files"] for f in record.get("figures", []))
+    return record.get("fingerprint") == _fingerprint(experiment) and not lacks_pdf
+
+
+def _run(experiment: Experiment, folder: Path, force: bool, pdf: bool) -> dict[str, float]:
+    """The seconds that it took."""
+    start, fingerprint = clocks(), _fingerprint(experiment)
+    progress = folder.with_name(f".{folder.name}.seeds.json")
+    if force:
+        progress.unlink(missing_ok=True)
     with result_folder(folder, force=True) as staging, on_device(None), warnings.catch_warnings():
         warnings.simplefilter("ignore", JmrWarning)  # experiments probe the limits on purpose
-        findings = _merged(experiment)
-        tables = _plain(findings.tables)
-        for name, figure in findings.figures.items():
-            (staging / f"{name}.png").write_bytes(png(figure))
-        for name, table in tables.items():
+        found = repeated(experiment, progress, fingerprint)
+        for name, figure in found.figures.items():
+            if experiment.stand_in:
+                label_stand_in(figure, experiment.stand_in)
+            write_figure(figure, staging, name, pdf)
+            if labels := dict.fromkeys(axes_without_units(figure)):
+                print(f"{experiment.name}: {name} gives no unit for: {'; '.join(labels)}")
+        for name, table in found.by_seed[0].items():
             (staging / f"{name}.tsv").write_text(_tsv(table), encoding="utf-8")
-        numbers = json.dumps(tables, indent=2, ensure_ascii=False) + "\n"
-        (staging / "numbers.json").write_text(numbers, encoding="utf-8")
+        _write_json(staging / "numbers.json", found.by_seed[0])
+        if experiment.seeds > 1:
+            numbered = enumerate(found.by_seed, experiment.calls[0]["seed"])
+            _write_json(staging / "seeds.json", dict(numbered))
         record = {
             "versions": {"jmr": jmr.__version__},
             "title": experiment.title,
             "about": experiment.about,
-            "calls": _plain(experiment.calls),
-            "figures": list(findings.figures),
+            "calls": plain(experiment.calls),
+            "seeds": experiment.seeds,
+            "figures": list(found.figures),
             "claims": [
                 claim.not_run("Only the small variant was run, which shows nothing of the claim.")
                 if experiment.quick
-                else claim.judged(tables, experiment.changes)
+                else claim.judged(found.by_seed, experiment.changes)
                 for claim in experiment.claims
             ],
-            "fingerprint": _fingerprint(experiment),
+            "fingerprint": fingerprint,
         }
         write_record(staging, record)
+    progress.unlink(missing_ok=True)
+    return {k: round(own + found.earlier_seconds[k], 1) for k, own in seconds_since(start).items()}
 
 
-def _merged(experiment: Experiment) -> Findings:
-    """A sweep's tables are stacked, with a column for each swept parameter."""
-    merged = Findings()
-    for call in experiment.calls:
-        findings, point = experiment.recipe(**call), {name: call[name] for name in experiment.swept}
-        suffix = "".join(f"_{name}-{value}" for name, value in point.items())
-        merged.figures.update({name + suffix: figure for name, figure in findings.figures.items()})
-        for name, table in findings.tables.items():
-            merged.tables.setdefault(name, []).extend(point | row for row in table)
-    return merged
+def _record_seconds(path: Path, name: str, seconds: dict[str, float]) -> None:
+    """Apart from the results, whose bytes only the seed decides."""
+    recorded = {}
+    with contextlib.suppress(OSError, ValueError):
+        recorded = json.loads(path.read_text(encoding="utf-8"))
+    _write_json(path, recorded | {name: seconds})
 
 
-def _plain(value: Any) -> Any:
-    """As JSON holds it, with floats cut to the digits that mean something."""
-    if isinstance(value, np.generic | np.ndarray):
-        return _plain(value.tolist())
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, float):
-        return float(f"{value:.5g}") if math.isfinite(value) else None
-    return str(value) if isinstance(value, Path) else value
+def _write_json(path: Path, value: Any) -> None:
+    write_atomically(path, json.dumps(value, indent=2, ensure_ascii=False) + "\n")
 
 
 def _tsv(table: Table) -> str:

@@ -4,7 +4,8 @@ import pytest
 
 from experiments.__main__ import main
 from experiments.claims import Claim
-from experiments.configs import ROOT, find_configs, load_experiment
+from experiments.configs import PAPERS, ROOT, find_configs, load_experiment
+from experiments.published import published_results
 
 SELF_CONTAINED = [p for p in find_configs(["all"]) if not load_experiment(p, True, {}).missing_data]
 PROJECTIONS = """recipe = "hardi.projections.truncation_error"
@@ -14,7 +15,8 @@ SMALL = str(ROOT / "hardi" / "penalties.toml")
 
 
 def contents(folder):
-    return {p.relative_to(folder): p.read_bytes() for p in folder.rglob("*") if p.is_file()}
+    files = [p for p in folder.rglob("*") if p.is_file() and p.name != "seconds.json"]
+    return {p.relative_to(folder): p.read_bytes() for p in files}
 
 
 def claims_in(folder, experiment=None):
@@ -25,13 +27,16 @@ def claims_in(folder, experiment=None):
 @pytest.mark.parametrize("config", SELF_CONTAINED, ids=lambda p: f"{p.parent.name}/{p.stem}")
 @pytest.mark.slow
 @pytest.mark.usefixtures("drawing")
-def test_every_quick_config_gives_figures_or_numbers(config, tmp_path):
+def test_every_quick_config_gives_figures_or_numbers(config, tmp_path, capsys):
     assert main(["run", str(config), "--quick", "-o", str(tmp_path)]) == 0
     folder = tmp_path / config.parent.name / config.stem
     tables = json.loads((folder / "numbers.json").read_text())
     assert tables or list(folder.glob("*.png"))
     for claim in load_experiment(config, True, {}).claims:
-        claim.values_in(tables)  # raises if the recipe lacks a column that the claim names
+        for criterion in (claim, *claim.evidence):
+            criterion.values_in(tables)  # raises if the recipe lacks a column that it names
+    if config.parent.name in PAPERS:
+        assert "gives no unit" not in capsys.readouterr().out
     assert {row["outcome"] for row in claims_in(tmp_path)} == {"not run"}
     assert f"{config.parent.name}/{config.stem}" in (tmp_path / "index.html").read_text()
 
@@ -55,6 +60,7 @@ def test_the_seed_alone_decides_the_bytes_and_finished_work_is_kept(tmp_path, ca
         ('recipe = "hardi.penalties.compare"\nparameters.sise = 1', "does not take its parameters"),
         (f'{PROJECTIONS}[[claims]]\npaper = "a"\ntable = "b"\ncolumn = "c"', "needs a number"),
         (f'{PROJECTIONS}[[claims]]\npapr = "a"', "a claim is faulty"),
+        (f"{PROJECTIONS}seeds = 0", "'seeds' must be 1 or more"),
         (f"{PROJECTIONS}data.scan.file = 1", "takes a 'source' and a 'path'"),
     ],
 )
@@ -99,11 +105,10 @@ def test_a_missing_value_meets_no_bound_and_a_list_is_not_judged():
     assert claim.judged({"t": [{"c": [0.5, 2]}]})["outcome"] == "not run"
 
 
-def test_every_figure_or_table_of_a_paper_has_a_claim():
-    for path in find_configs(["all"]):
-        experiment = load_experiment(path, False, {})
-        is_a_papers = experiment.title.startswith(("Figure", "Table", "Section"))
-        assert bool(experiment.claims) == (is_a_papers and "SIMULATED" not in experiment.title)
+@pytest.mark.parametrize("paper", PAPERS)
+def test_every_config_that_a_papers_list_names_exists(paper):
+    for result in published_results(paper):
+        assert all((ROOT / f"{name}.toml").is_file() for name in result.configs), result.name
 
 
 def test_one_folder_gives_every_config_its_scans_and_an_assignment_wins(tmp_path, capsys):
