@@ -12,8 +12,8 @@ from jmr.numerics.compute.batching import map_blocks
 from jmr.numerics.compute.block_sizes import PHASE_GRAPHS, VECTORS
 from jmr.numerics.compute.tracing import array_module, is_traced
 from jmr.relax.signals.excitation import excitation
-from jmr.relax.signals.phase_graph import Interval, Mixing, echoes, mixing
-from jmr.relax.signals.preparations import prepared
+from jmr.relax.signals.phase_graph import Interval, Leftover, Mixing, echoes, mixing
+from jmr.relax.signals.preparations import has_leftovers, prepared
 from jmr.relax.signals.train import FingerprintTrain
 
 _RAD_PER_MM_PER_AREA = 0.26752219  # the proton's wave number under 1 mT·ms/m
@@ -40,7 +40,10 @@ def fingerprint(
 def fingerprints(
     train: FingerprintTrain, t1_ms: np.ndarray, t2_ms: np.ndarray, b1: np.ndarray | float = 1.0
 ) -> Inexact[np.ndarray, "... pulse"]:
-    """`fingerprint` for arrays that broadcast together. It is real if all phases are 0° or 180°."""
+    """`fingerprint` for arrays that broadcast together.
+
+    It is real if all phases are 0° or 180°, unless the train refocuses what a preparation leaves.
+    """
     tissues = np.broadcast_arrays(*(np.asarray(values, float) for values in (t1_ms, t2_ms, b1)))
     rows = np.reshape(tissues, (3, -1))
     on_device = jax.device_put((train, _turns(train)))
@@ -58,7 +61,8 @@ def _all_orders(train: FingerprintTrain) -> int:
     if train.balanced:
         return 1
     # Higher orders cannot rephase before the train ends.
-    return _PERIODIC_ORDERS if train.periodic else _pulse_count(train) // 2 + 2
+    shifts = sum(own.last_crusher_in_spoilers or 0 for own in train.preparations)
+    return _PERIODIC_ORDERS if train.periodic else (_pulse_count(train) + shifts) // 2 + 2
 
 
 def _needed_orders(train: FingerprintTrain, t2_ms: np.ndarray) -> Int[np.ndarray, " tissue"]:
@@ -104,7 +108,8 @@ def _turns(train: FingerprintTrain) -> Inexact[ArrayLike, " played"]:
     if is_traced(phase_deg):
         return jnp.exp(1j * jnp.deg2rad(phase_deg))
     turns = np.exp(1j * np.deg2rad(phase_deg))
-    return np.real(turns) if np.abs(np.imag(turns)).max() < 1e-9 else turns
+    is_real = np.abs(np.imag(turns)).max() < 1e-9 and not has_leftovers(train)
+    return np.real(turns) if is_real else turns
 
 
 def _diffuses(train: FingerprintTrain) -> bool:
@@ -185,11 +190,15 @@ def _intervals(
         rad_per_mm = _RAD_PER_MM_PER_AREA * jnp.asarray(train.spoiler_area_mt_ms_per_m)
         diffusion = rad_per_mm**2 * train.diffusivity_mm2_s * (wait_ms + then.duration_ms) / 1000
     recovery = jnp.exp(-wait_ms / t1_ms)
+    if (leftover := then.leftover) is not None:
+        regrown = leftover.tipped * (1 - recovery) + leftover.regrown
+        leftover = Leftover(leftover.tipped * recovery, regrown, leftover.shift)
     return Interval(
         decay=then.uncrushed * jnp.exp(-wait_ms / t2_ms),
         recovery=then.kept * recovery,
         regrown=then.kept * (1 - recovery) + then.regrown,
         diffusion=diffusion,
+        leftover=leftover,
     )
 
 

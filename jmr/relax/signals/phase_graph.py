@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Complex, Float, Inexact, Int
 
 States = tuple[Array, Array, Array]
 """Dephasing, rephasing and longitudinal magnetisation, each by its order."""
@@ -13,6 +13,15 @@ States = tuple[Array, Array, Array]
 _ROUNDINGS = (
     8  # a repeat that changes the steady state by less than this many roundings is the last
 )
+
+
+class Leftover(NamedTuple):
+    """What a preparation leaves transverse, `tipped`·Mz + `regrown`, before its last crusher."""
+
+    tipped: Complex[Array, " pulse"]
+    regrown: Complex[Array, " pulse"]
+    shift: Int[Array, " pulse"]
+    """By that crusher, in orders."""
 
 
 class Interval(NamedTuple):
@@ -25,6 +34,7 @@ class Interval(NamedTuple):
     regrown: Float[Array, " pulse"]
     diffusion: Float[Array, " pulse"] | None
     """Diffusivity × time × the spoiler's wave number squared. None if nothing diffuses."""
+    leftover: Leftover | None
 
 
 class Mixing(NamedTuple):
@@ -77,8 +87,21 @@ def _relaxed(states: States, interval: Interval) -> States:
         dephasing = dephasing * jnp.exp(-interval.diffusion * (order**2 - order + 1 / 3))
         rephasing = rephasing * jnp.exp(-interval.diffusion * (order**2 + order + 1 / 3))
         longitudinal = longitudinal * jnp.exp(-interval.diffusion * order**2)
-    longitudinal = interval.recovery * longitudinal + interval.regrown * (order == 0)
-    return interval.decay * dephasing, interval.decay * rephasing, longitudinal
+    dephasing, rephasing = interval.decay * dephasing, interval.decay * rephasing
+    if interval.leftover is not None:
+        outward, inward = _left_transverse(longitudinal, interval.leftover)
+        dephasing, rephasing = dephasing + outward, rephasing + inward
+    return dephasing, rephasing, interval.recovery * longitudinal + interval.regrown * (order == 0)
+
+
+def _left_transverse(longitudinal: Array, left: Leftover) -> tuple[Array, Array]:
+    def at(orders: Array) -> Array:
+        values = longitudinal.at[jnp.abs(orders)].get(mode="fill", fill_value=0)
+        return jnp.where(orders < 0, values.conj(), values)
+
+    order = jnp.arange(len(longitudinal))
+    outward = left.tipped * at(order - left.shift) + left.regrown * (order == left.shift)
+    return outward, left.tipped.conj() * at(order + left.shift)
 
 
 def _mixed(states: States, pulse: Mixing) -> States:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, ScalarLike
+from jaxtyping import Array, Complex, Float, ScalarLike
 
+from jmr.relax.signals.phase_graph import Leftover
 from jmr.relax.signals.train import FingerprintTrain, Preparation
 
 
@@ -17,6 +18,7 @@ class Prepared(NamedTuple):
     regrown: Float[Array, " pulse"]
     uncrushed: Float[Array, " pulse"]
     duration_ms: Float[Array, " pulse"]
+    leftover: Leftover | None
 
 
 class _Steps(NamedTuple):
@@ -38,36 +40,50 @@ def prepared(
     b1: ScalarLike,
 ) -> Prepared:
     """For all pulses of the train, at one position in the slice."""
-    effects = Prepared(jnp.ones(pulses), jnp.zeros(pulses), jnp.ones(pulses), jnp.zeros(pulses))
+    kept, regrown, duration_ms = jnp.ones(pulses), jnp.zeros(pulses), jnp.zeros(pulses)
+    uncrushed, leftover = np.ones(pulses), None
     if train.inversion_time_ms is not None:
-        delay_ms = jnp.asarray(train.inversion_time_ms)
-        recovery = jnp.exp(-delay_ms / t1_ms)
-        kept = -recovery * train.inversion_efficiency
-        effects = _placed(effects, np.array(0), kept, 1 - recovery, delay_ms)
-    if not train.preparations:
-        return effects
+        recovery = jnp.exp(-jnp.asarray(train.inversion_time_ms) / t1_ms)
+        kept = kept.at[0].set(-recovery * train.inversion_efficiency)
+        regrown = regrown.at[0].set(1 - recovery)
+        duration_ms = duration_ms.at[0].set(train.inversion_time_ms)
+        uncrushed[0] = 0
+    if preparations := train.preparations:
+        places = np.array([own.before_pulse for own in preparations])
+        each = [_steps(own, position, b1) for own in preparations]
+        crushers = max(len(own.dephased_after) for own in preparations)
+        along_field, transverse = _outcomes(each, crushers, t1_ms, t2_ms)
+        inverts = np.array([own.inverts for own in preparations])
+        efficiency = jnp.where(inverts, train.inversion_efficiency, 1)
+        kept = kept.at[places].set(efficiency * along_field[:, 0])
+        regrown = regrown.at[places].set(along_field[:, 1])
+        duration_ms = duration_ms.at[places].set(jnp.stack([own.wait_ms.sum() for own in each]))
+        uncrushed[places] = 0
+        if has_leftovers(train):
+            shifts = np.zeros(pulses, int)
+            shifts[places] = [own.last_crusher_in_spoilers or 0 for own in preparations]
+            left = jnp.zeros((pulses, 2), transverse.dtype).at[places].set(transverse)
+            tipped, tipped_regrown = (left * (shifts > 0)[:, None]).T
+            leftover = Leftover(tipped, tipped_regrown, jnp.asarray(shifts))
+    return Prepared(kept, regrown, jnp.asarray(uncrushed), duration_ms, leftover)
 
-    # All preparations share one loop, which compiles far sooner than one for each.
-    each = [_steps(preparation, position, b1) for preparation in train.preparations]
+
+def has_leftovers(train: FingerprintTrain) -> bool:
+    return any(own.last_crusher_in_spoilers for own in train.preparations)
+
+
+def _outcomes(
+    each: list[_Steps], equal_crushers: int, t1_ms: ScalarLike, t2_ms: ScalarLike
+) -> tuple[Float[Array, "preparation 2"], Complex[Array, "preparation 2"]]:
+    """All preparations share one loop, which compiles far sooner than one for each."""
     joined = jax.tree.map(lambda *parts: jnp.concatenate(parts), *each)
     ends = np.cumsum([len(steps.flip_rad) for steps in each]) - 1
     # One isochromat more than there are equal crushers gives their mean effect exactly.
-    count = 1 + max(len(preparation.dephased_after) for preparation in train.preparations)
-    dephasings_rad = 2 * jnp.pi * jnp.arange(count, dtype=float) / count
+    dephasings_rad = jnp.linspace(0, 2 * jnp.pi, equal_crushers + 1, endpoint=False)
     isochromats = jax.vmap(_bloch, (None, 0, None, None))(joined, dephasings_rad, t1_ms, t2_ms)
-    kept, regrown = isochromats[:, ends].mean(axis=0).T
-    inverts = np.array([preparation.inverts for preparation in train.preparations])
-    kept = jnp.where(inverts, kept * train.inversion_efficiency, kept)
-    places = np.array([preparation.before_pulse for preparation in train.preparations])
-    durations_ms = jnp.stack([steps.wait_ms.sum() for steps in each])
-    return _placed(effects, places, kept, regrown, durations_ms)
-
-
-def _placed(
-    effects: Prepared, places: np.ndarray, kept: Array, regrown: Array, duration_ms: Array
-) -> Prepared:
-    values = (kept, regrown, 0, duration_ms)
-    return Prepared(*(old.at[places].set(new) for old, new in zip(effects, values, strict=True)))
+    x, y, z = (values[:, ends].mean(axis=0) for values in isochromats)
+    next_axes = jnp.exp(1j * jnp.roll(joined.phase_rad, -1)[ends])
+    return z, (x + 1j * y) * next_axes[:, None]
 
 
 def _steps(preparation: Preparation, position: ScalarLike, b1: ScalarLike) -> _Steps:
@@ -90,8 +106,8 @@ def _steps(preparation: Preparation, position: ScalarLike, b1: ScalarLike) -> _S
 
 def _bloch(
     steps: _Steps, dephasing_rad: Array, t1_ms: ScalarLike, t2_ms: ScalarLike
-) -> Float[Array, "step 2"]:
-    """Mz after each step: what is left of a unit Mz at the start, and what has regrown since."""
+) -> tuple[Float[Array, "step 2"], ...]:
+    """Mx, My and Mz after each step: from a unit Mz at the start, and from what regrew since."""
     start, at_rest = jnp.array([1.0, 0.0]), jnp.array([0.0, 1.0])
     # Each step is followed in the frame of its own axis. Changes are added, not multiplied in,
     # since thousands of factors near 1 would pile up their rounding in float32.
@@ -104,14 +120,14 @@ def _bloch(
         -jnp.expm1(-steps.wait_ms / t1_ms),
     )
 
-    def step(state: tuple[Array, ...], own: tuple) -> tuple[tuple[Array, ...], Array]:
+    def step(state: tuple[Array, ...], own: tuple) -> tuple:
         is_first, (flip, turn, decayed, recovered) = own
         x, y = jnp.where(is_first, 0, state[0]), jnp.where(is_first, 0, state[1])
         z = jnp.where(is_first, start, state[2])
         z, x = _rotated(z, x, *flip)
         x, y = _rotated(x, y, *turn)
-        z = z + recovered * (at_rest - z)
-        return (x - decayed * x, y - decayed * y, z), z
+        state = (x - decayed * x, y - decayed * y, z + recovered * (at_rest - z))
+        return state, state
 
     return jax.lax.scan(step, (0 * start, 0 * start, start), (steps.is_first, changes))[1]
 

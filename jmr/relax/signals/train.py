@@ -43,6 +43,9 @@ class Preparation(eqx.Module):
     """The steps that a further crusher follows."""
     dephased_after: tuple[int, ...] = eqx.field(static=True, default=())
     """The steps that equal crushers follow, so that one can undo another."""
+    last_crusher_in_spoilers: int | None = eqx.field(static=True, default=None)
+    """If the last crusher is a whole number of the train's spoilers, the train refocuses what the
+    preparation leaves transverse. None if it is not."""
     ignores_b1: bool = eqx.field(static=True, default=False)
     """For ideal adiabatic pulses, each given as one step."""
     inverts: bool = eqx.field(static=True, default=False)
@@ -112,6 +115,8 @@ class FingerprintTrain(eqx.Module):
             raise InputError("The inversion's efficiency must lie between 0 and 1.")
         if not 0 <= _known(self.diffusivity_mm2_s, otherwise=0) < np.inf:
             raise InputError("The diffusivity must be a finite number that is not negative.")
+        if self.balanced and any(own.last_crusher_in_spoilers for own in self.preparations):
+            raise InputError("The sequence's preparations are those of a spoiled train.")
         self._check_places()
 
     def _check_places(self) -> None:

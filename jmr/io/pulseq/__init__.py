@@ -1,0 +1,1 @@
+"""Fingerprinting sequences from Pulseq files, judged by what their events do."""
