@@ -9,6 +9,7 @@ _POOR_FIT = 0.3  # of the signal, beyond what noise explains
 _MOSTLY_UNEXPLAINED = 0.8  # with the noise and the aliasing, which alone leave less
 _FOREIGN_BASIS = 0.25  # of an atom; five of its own singular vectors miss about 0.05
 _B1_GAP = 0.05
+_UNSURE_B1 = 0.2  # of the voxels; the smoothing overrules fewer
 
 PerVoxel = Float[np.ndarray, " voxel"]
 
@@ -35,6 +36,20 @@ def b1_check(measured: PerVoxel, used: PerVoxel) -> Check:
         share,
         f"In {share:.0%} of the voxels, the dictionary has no B1 within 5 % of the map's.",
         "Their T2 is biased. Use a dictionary with a wider --b1-range or a finer --b1-step.",
+    )
+
+
+def b1_estimate_check(
+    smooth: PerVoxel, local: PerVoxel, levels: Float[np.ndarray, " level"]
+) -> Check:
+    is_at_limit = np.isclose(local, levels.min()) | np.isclose(local, levels.max())
+    share = float(np.mean(is_at_limit | (np.abs(local - smooth) > 2 * _B1_GAP)))
+    return Check.of(
+        "b1_estimate",
+        share <= _UNSURE_B1,
+        share,
+        f"In {share:.0%} of the voxels, the local B1 is at a limit or 10 % off the smooth map.",
+        "Widen --b1-range, or give a measured map with --b1.",
     )
 
 

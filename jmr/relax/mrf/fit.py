@@ -10,17 +10,17 @@ from jmr.errors import InputError, warn
 from jmr.numerics import Progress, Status
 from jmr.numerics.solution import silent
 from jmr.relax.decomposition.components import MOST_COMPONENTS, list_components
-from jmr.relax.decomposition.matching import to_real
 from jmr.relax.decomposition.methods import decompose
 from jmr.relax.decomposition.problem import Decomposition
-from jmr.relax.mrf.checks import b1_check, basis_check, residual_check
+from jmr.relax.mrf.checks import b1_check, b1_estimate_check, basis_check, residual_check
 from jmr.relax.mrf.continuum import Continuum, continuum_of
 from jmr.relax.mrf.dictionary import Dictionary
 from jmr.relax.mrf.refinement import Tissue, atoms_at
 from jmr.relax.mrf.simulation import dictionary_for, require_frames
-from jmr.relax.mrf.single_tissue import best_tissue, nearest_level, smooth_b1, with_polarity
+from jmr.relax.mrf.single_tissue import as_real, best_tissue, nearest_level, with_polarity
 from jmr.relax.mrf.subspace import orthonormal, own_subspace
-from jmr.relax.mrf.tissues import Voxels, amounts_of, shared_times
+from jmr.relax.mrf.tissues import Voxels, amounts_of, shared_times, warn_of_limits
+from jmr.relax.mrf.transmit import estimate_b1
 from jmr.relax.signals.fingerprinting import FingerprintTrain
 from jmr.scan.checks import CheckedFit, announced
 from jmr.scan.voxels import unmask, usable_voxels
@@ -86,29 +86,26 @@ def fit_mrf(
         warn("The dictionary is too coarse or too irregular to refine. Times stay on its grid.")
 
     progress("Matching", 0, 1)
-    tissue, best = best_tissue(features, dictionary, continuum, given_b1)
-    is_b1_estimated = b1 is None and len(dictionary.b1) > 1
-    if is_b1_estimated and settings.b1_smoothing_mm and voxel_size_mm is not None:
+    known_b1, b1_checks = given_b1, ()
+    is_b1_open = b1 is None and len(dictionary.b1) > 1
+    if is_b1_open and settings.b1_smoothing_mm and voxel_size_mm is not None:
         width_voxels = settings.b1_smoothing_mm / np.asarray(voxel_size_mm, float)
-        smooth = smooth_b1(features, tissue, mask, width_voxels)
-        tissue, best = best_tissue(features, dictionary, continuum, smooth)
-    factor = tissue.factor(features)
-    if np.iscomplexobj(dictionary.basis):
-        real = np.real(features * np.exp(-1j * np.angle(factor))[:, None])
-    else:
-        real = to_real(features, tissue.atom)
+        rough, _ = best_tissue(features, dictionary, None, np.ones(len(features)))
+        real = as_real(features, rough, dictionary)
+        known_b1, local_b1 = estimate_b1(real, dictionary, mask, width_voxels)
+        b1_checks = (b1_estimate_check(known_b1, local_b1, dictionary.b1),)
+    tissue, best = best_tissue(features, dictionary, continuum, known_b1)
+    if given_b1 is not None:
+        b1_checks = (b1_check(given_b1, tissue.b1),)
+    m0, real = np.abs(tissue.factor(features)), as_real(features, tissue, dictionary)
     level = nearest_level(tissue.b1, dictionary)
     voxels = Voxels(real, level, mask, freedom=min(real.shape[1], signals.shape[1]))
-    parts = _components(
-        voxels, abs(factor), tissue, dictionary, continuum, settings, seed, progress
-    )
+    parts = _components(voxels, m0, tissue, dictionary, continuum, settings, seed, progress)
 
     energy = np.linalg.norm(signals, axis=1).astype(float) ** 2 + 1e-300
     inside = np.linalg.norm(real, axis=1).astype(float) ** 2 + 1e-300
     residual = np.sqrt(np.maximum(energy - inside + parts.misfit**2, 0) / energy)
-    checks = [residual_check(parts.misfit / np.sqrt(inside), residual)]
-    if given_b1 is not None:
-        checks.append(b1_check(given_b1, tissue.b1))
+    checks = [residual_check(parts.misfit / np.sqrt(inside), residual), *b1_checks]
     if subspace is not None:
         kept = np.linalg.norm(dictionary.atoms, axis=-1) / np.linalg.norm(whole.atoms, axis=-1)
         checks.append(basis_check(kept[level, best]))
@@ -119,7 +116,7 @@ def fit_mrf(
         mask=mask,
         t1_ms=unmask(tissue.t1_ms, mask),
         t2_ms=unmask(tissue.t2_ms, mask),
-        m0=unmask(scale * abs(factor), mask),
+        m0=unmask(scale * m0, mask),
         b1=unmask(tissue.b1, mask),
         components=unmask(scale * parts.amounts, mask),
         component_t1_ms=parts.times_ms[:, 0],
@@ -203,4 +200,5 @@ def _components(
     voxels = voxels._replace(signals=real)
     times_ms = shared_times(voxels, continuum, amounts, times_ms, seed, progress)
     found = amounts_of(voxels, continuum, times_ms)
+    warn_of_limits(continuum, times_ms, found.weights.sum(axis=0))
     return _Components(found.weights.toarray(), times_ms, found.residual_norm, fit)

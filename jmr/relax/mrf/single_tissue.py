@@ -1,19 +1,15 @@
-"""The one tissue that is most like each voxel, under a given or a smooth B1."""
+"""The one tissue that is most like each voxel."""
 
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Bool, Float, Inexact, Int
+from jaxtyping import Float, Inexact, Int
 
 from jmr.errors import warn
-from jmr.numerics.operators.smoothing import smooth_weighted
-from jmr.relax.decomposition.matching import match_atoms
+from jmr.relax.decomposition.matching import match_atoms, to_real
 from jmr.relax.mrf.continuum import Continuum
 from jmr.relax.mrf.dictionary import Dictionary
 from jmr.relax.mrf.refinement import Tissue, refined
-from jmr.scan.voxels import unmask
-
-_OUTLIER = 3.0  # times the median deviation from the smooth B1: such a voxel counts half
 
 
 def nearest_level(
@@ -51,23 +47,13 @@ def best_tissue(
     return tissue, best
 
 
-def smooth_b1(
-    features: Inexact[np.ndarray, "voxel feature"],
-    tissue: Tissue,
-    mask: Bool[np.ndarray, "x y z"],
-    width_voxels: Float[np.ndarray, " 3"],
-) -> Float[np.ndarray, " voxel"]:
-    """A voxel counts by how well one tissue explains it: a mixture can pass for another B1."""
-    errors = features - tissue.factor(features)[:, None] * tissue.atom
-    misfit = np.square(np.linalg.norm(errors, axis=1) / np.linalg.norm(features, axis=1))
-    trust = 1 / (misfit + np.median(misfit) + 1e-12)
-
-    def smoothed(weights: np.ndarray) -> np.ndarray:
-        volumes = unmask(tissue.b1, mask), unmask(weights / weights.max(), mask)
-        return smooth_weighted(*volumes, width_voxels)[mask].astype(float)
-
-    deviations = np.abs(tissue.b1 - smoothed(trust))
-    return smoothed(trust / (1 + np.square(deviations / (_OUTLIER * np.median(deviations) + 1e-6))))
+def as_real(
+    features: Inexact[np.ndarray, "voxel feature"], tissue: Tissue, dictionary: Dictionary
+) -> Float[np.ndarray, "voxel feature"]:
+    """Without each voxel's own phase."""
+    if np.iscomplexobj(dictionary.basis):
+        return np.real(features * np.exp(-1j * np.angle(tissue.factor(features)))[:, None])
+    return to_real(features, tissue.atom)
 
 
 def with_polarity(

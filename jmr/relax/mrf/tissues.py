@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jmr.errors import warn
 from jmr.numerics import Progress, SparseFit, nnls
 from jmr.numerics.compute.batching import pad_to
 from jmr.relax.decomposition.components import MOST_COMPONENTS
@@ -22,6 +23,8 @@ _TRIED_REMOVALS = 2
 _WORTH = 2.0
 """A tissue must explain this many times what one more unknown explains of mere noise."""
 _MODEL_ERROR = 1e-3  # of a typical signal: no scan follows its simulation more closely
+_FLUID_T2_MS = 500.0  # a short train hardly bounds the times of a fluid, and need not
+_HARMLESS_SHARE = 0.03
 
 LogTimes = Float[np.ndarray, "tissue 2"]
 
@@ -70,6 +73,23 @@ def amounts_of(
     voxels: Voxels, continuum: Continuum, times_ms: Float[np.ndarray, "tissue 2"]
 ) -> SparseFit:
     return nnls(_atoms_and_slopes(continuum, np.log(times_ms))[0].mT, voxels.signals, voxels.level)
+
+
+def warn_of_limits(
+    continuum: Continuum,
+    times_ms: Float[np.ndarray, "tissue 2"],
+    totals: Float[np.ndarray, " tissue"],
+) -> None:
+    """A component that presses against the ranges stands for something that the model lacks."""
+    log_times = np.log(times_ms)
+    nudged = [log_times + 0.01 * sign * axis for sign in (1, -1) for axis in np.eye(2)]
+    is_held = np.any([np.abs(_bounded(continuum, own) - own) > 1e-3 for own in nudged], axis=(0, 2))
+    share = totals[is_held & (times_ms[:, 1] < _FLUID_T2_MS)].sum() / (totals.sum() + 1e-30)
+    if share > _HARMLESS_SHARE:
+        warn(
+            f"Components with {share:.0%} of the magnetisation lie at a limit of T1 or T2. They may "
+            "stand for what the model lacks, such as magnetisation transfer, and not for tissues."
+        )
 
 
 def _local_means(voxels: Voxels, chosen: Int[np.ndarray, " chosen"]) -> np.ndarray:
