@@ -58,6 +58,19 @@ MODELS = {
             diffusivity_mm2_s=2e-3,
         ),
     ),
+    "sample_kspace": Model(
+        lambda amounts, scan: relax.sample_kspace(
+            relax.KspaceSampling(scan[0], np.arange(3)[None]),
+            amounts.reshape(2, 1, 1, 2),
+            *scan[1:],
+            tolerance=1e-9,
+        ),
+        np.array([1.0, 0.7, 0.4, 1.2]),
+        tuple(
+            np.random.default_rng(1).uniform(-0.5, 0.5, shape)
+            for shape in [(1, 3, 4, 2), (3, 2), (2, 1, 1, 2)]
+        ),
+    ),
     "ir_bssfp_signal": Model(
         lambda tissue, acquisition: relax.ir_bssfp_signal(*acquisition, *tissue),
         (900.0, 60.0),

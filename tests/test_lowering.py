@@ -34,7 +34,13 @@ def relax_fits():
     for method in ("pooled", "regnnls", "bayesian", "reweighted-nnls-2"):
         fit(method, b1=np.ones(scan.mask.shape))  # one B1, so that one block holds all voxels
     scan = relax.mrf_phantom(size=4, snr=500, train=relax.lobed_train(40))
-    relax.fit_mrf(scan.series, scan.train, relax.MrfSettings(method="match", steps=16))
+    relax.fit_mrf(scan.series, scan.train, relax.MrfSettings(steps=16, b1_range=(0.95, 1)))
+
+
+def kspace_fits():
+    scan = relax.kspace_phantom(size=8, coils=2, arms=2, train=relax.lobed_train(20))
+    basis = relax.subspace_basis(scan.train, scan.readouts.central_courses(), rank=3)
+    relax.reconstruct(scan.readouts, basis)
 
 
 def odf_fits():
@@ -104,11 +110,12 @@ class Lowerings:
         ("relax", relax_fits, ["gpu"], {"lawson_hanson"}),
         ("relax", relax_fits, ["tpu"], {"lawson_hanson"}),
         # These use float32 everywhere, so one run serves both devices.
+        ("relax.kspace", kspace_fits, ["gpu", "tpu"], {"_kept_program"}),
         ("odf", odf_fits, ["gpu", "tpu"], {"_unfused_steps"}),
         ("pulse", pulse_fits, ["gpu", "tpu"], {"_kept_program"}),
         ("perfusion", perfusion_fits, ["gpu", "tpu"], {"_kept_program"}),
     ],
-    ids=["relax-gpu", "relax-tpu", "odf", "pulse", "perfusion"],
+    ids=["relax-gpu", "relax-tpu", "kspace", "odf", "pulse", "perfusion"],
 )
 def test_every_compiled_step_lowers(package, fits, platforms, solvers, monkeypatch):
     monkeypatch.setattr(devices, "platform", lambda: platforms[0])
@@ -118,7 +125,9 @@ def test_every_compiled_step_lowers(package, fits, platforms, solvers, monkeypat
         for name, value in list(vars(module).items()):
             if isinstance(value, JITTED):
                 monkeypatch.setattr(module, name, lowerings.watching(value, name))
-                if value.__module__.startswith(f"jmr.{package}.") or name in solvers:
+                is_apart = package == "relax" and "kspace" in value.__module__
+                is_own = value.__module__.startswith(f"jmr.{package}.") and not is_apart
+                if is_own or name in solvers:
                     wanted[value] = name
 
     def watched_jit(function, **options):

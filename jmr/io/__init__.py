@@ -28,6 +28,8 @@ from jmr.io.kspace.basis import read_basis
 from jmr.io.kspace.mrd.writer import write_ismrmrd
 from jmr.io.kspace.reader import is_kspace, read_kspace
 from jmr.io.kspace.scan import KspaceScan
+from jmr.io.pulseq.reader import read_pulseq
+from jmr.io.pulseq.text import read_pulseq_field_of_view_mm
 from jmr.io.storage.dictionaries import read_dictionary, write_dictionary
 
 __all__ = [
@@ -52,6 +54,8 @@ __all__ = [
     "read_labels",
     "read_map",
     "read_mask",
+    "read_pulseq",
+    "read_pulseq_field_of_view_mm",
     "read_response",
     "read_sequence",
     "read_series",

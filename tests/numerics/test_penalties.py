@@ -111,3 +111,31 @@ def test_an_object_with_a_proximal_step_is_a_penalty():
 @pytest.mark.parametrize("operator", [Differences(None), WaveletDetails((0, 2))])
 def test_adjoints_of_the_penalties_operators(operator):
     assert numerics.adjoint_mismatch(jax.jit(operator), jnp.zeros((11, 2, 5), complex)) < 1e-12
+
+
+def test_several_tilings_average_their_shrinkages():
+    images, penalty = normal(2, 6, 3), 2 * numerics.locally_low_rank((1, 4), tilings=2)
+    expected = np.zeros_like(images)
+    for row in range(2):
+        for block in (np.s_[:4], np.s_[4:], np.s_[:2], np.s_[2:]):
+            left, values, right = np.linalg.svd(images[row, block], full_matrices=False)
+            expected[row, block] += left * np.maximum(values - 2, 0) @ right / 2
+    np.testing.assert_allclose(denoised(images, penalty), expected, atol=1e-8)
+
+
+def test_normal_equations_lead_to_the_same_minimum_and_misfit():
+    matrix, data = normal(9, 4) + 1j * normal(9, 4, seed=1), normal(9, seed=2) + 0j
+    normal_equations = numerics.NormalEquations(
+        lambda x: matrix.conj().T @ matrix @ x, matrix.conj().T @ data
+    )
+    fit = numerics.invert(
+        lambda x: matrix @ x,
+        data,
+        np.zeros(4, complex),
+        penalty=0.5 * numerics.squared_norm(),
+        solver=numerics.Nesterov(),
+        normal_equations=normal_equations,
+    )
+    expected = np.linalg.solve(matrix.conj().T @ matrix + 0.5 * np.eye(4), matrix.conj().T @ data)
+    np.testing.assert_allclose(fit.value, expected, atol=1e-7)
+    assert fit.residual_norm == pytest.approx(np.linalg.norm(matrix @ expected - data))

@@ -36,7 +36,7 @@ def _train(pulses: list[Pulse], duration_s: float) -> dict[str, Any]:
     spoiler = usual_spoiler(pulses, excited)
     check_echoes(frames, spoiler, excited)
     places = train_places(pulses, spoiler, excited)
-    shape = pulse_shape(excited, frames)
+    shape = pulse_shape(excited, frames, spoiler)
     preparations = _preparations(pulses, places, spoiler, excited)
     if places[-1] < len(pulses) - 1:
         warn(

@@ -13,7 +13,7 @@ _SAME_PROFILE = 0.02  # of its height
 _COMPARED_POSITIONS = np.linspace(-2, 2, 33)  # in thicknesses
 _STEPS = 128
 _POSITIONS = 16  # as for sinc pulses, and more where side lobes need them
-_POSITIONS_PER_LOBE = 2
+_FINEST_DETAIL = 1.5  # of the magnetisation across the slice, in turns, over the pulse's own span
 _FAINT = 0.02  # of the profile's height: weaker side lobes fade out of the simulation
 _FARTHEST = 6  # thicknesses from the middle
 
@@ -80,7 +80,7 @@ def excited_slice(frames: list[Pulse]) -> Slice:
     return excited
 
 
-def pulse_shape(excited: Slice, frames: list[Pulse]) -> dict[str, np.ndarray] | None:
+def pulse_shape(excited: Slice, frames: list[Pulse], spoiler: Area) -> dict[str, Any] | None:
     """The fields of a `PulseShape`. None unless the voxels span a slice, as in a 2-D scan."""
     readouts = [pulse.readout for pulse in frames if pulse.readout is not None]
     encodings = excited.turns(np.array([(own.echo_area, own.middle_area) for own in readouts]))
@@ -88,23 +88,37 @@ def pulse_shape(excited: Slice, frames: list[Pulse]) -> dict[str, np.ndarray] | 
         return None
     if abs(unrewound := np.median(encodings[:, 0])) > 0.5:
         raise Inexpressible("a slice gradient that is not rewound before the readout")
-    fine_shares = _shares(excited.waveform, excited.middle_m).real
+    fine_shares = np.real(_shares(excited.waveform, excited.middle_m))
     fine_turns = unrewound - excited.turns(excited.waveform.areas)
     parts = np.array_split(np.arange(len(fine_shares)), min(_STEPS, len(fine_shares)))
     shares = np.array([fine_shares[part].sum() for part in parts])
     turns = np.array([fine_turns[part].mean() for part in parts])
-    positions, widths = _positions(shares, turns)
-    return {"shares": shares, "dephasing_turns": turns, "positions": positions, "widths": widths}
+    spoiler_turns, visible_orders = float(excited.turns(spoiler)), 0
+    in_plane = spoiler - (spoiler @ excited.normal) * excited.normal
+    if spoiler.any() and not excited.is_spoiled_by(in_plane):
+        visible_orders = int(_FINEST_DETAIL * np.ptp(turns) / abs(spoiler_turns))
+    positions, widths = _positions(shares, turns, visible_orders * abs(spoiler_turns))
+    return {
+        "shares": shares,
+        "dephasing_turns": turns,
+        "positions": positions,
+        "widths": widths,
+        "spoiler_turns": spoiler_turns,
+        "visible_orders": visible_orders,
+    }
 
 
-def _positions(shares: np.ndarray, turns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _positions(
+    shares: np.ndarray, turns: np.ndarray, winding_turns: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Even steps. Beyond the last clear lobe their widths fade, as a cut would split a lobe."""
     span_turns = np.ptp(turns)
     trial = np.linspace(0, _FARTHEST, 600)
     trial = trial[trial * np.abs(np.diff(turns)).max() < 0.5]  # farther out, the steps alias
     edge = trial[np.abs(_small_tip_profile(shares, turns, trial)) > _FAINT].max()
     reach = edge + max(4 / span_turns, 0.7)  # large flips reach farther than small ones
-    count = max(_POSITIONS, int(np.ceil(_POSITIONS_PER_LOBE * span_turns * reach)))
+    per_thickness = _FINEST_DETAIL * span_turns + max(winding_turns, span_turns / 2)
+    count = max(_POSITIONS, int(np.ceil(per_thickness * reach)))
     positions = reach * (np.arange(count) + 0.5) / count
     fading = np.clip(2 * (positions - edge) / (reach - edge) - 1, 0, 1)
     return positions, 2 * reach / count * np.cos(np.pi / 2 * fading) ** 2
@@ -125,7 +139,7 @@ def _normal_and_thickness_m(
     played = waveform.areas[waveform.signal != 0]
     if strength == 0 or np.diff(played @ gradient).min() < 0:
         raise Inexpressible("spectral-spatial or two-dimensional excitations")
-    shares = _shares(waveform, middle_m).real
+    shares = np.real(_shares(waveform, middle_m))
     thickness_m = np.abs(shares).max() / waveform.step_s / strength
     # One band gives a profile with a single stretch above half of its height.
     turns = waveform.areas @ gradient / strength * thickness_m
@@ -142,7 +156,7 @@ def _shares(waveform: Waveform, place_m: Float[np.ndarray, " 3"]) -> Complex[np.
 
 def _has_one_axis(waveform: Waveform, place_m: Float[np.ndarray, " 3"]) -> bool:
     shares = _shares(waveform, place_m)
-    return bool(np.abs(shares.imag).sum() < _SAME_PROFILE * np.abs(shares).sum())
+    return bool(np.abs(np.imag(shares)).sum() < _SAME_PROFILE * np.abs(shares).sum())
 
 
 def _small_tip_profile(

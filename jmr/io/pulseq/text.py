@@ -38,7 +38,7 @@ def read_pulseq_field_of_view_mm(path: str | Path) -> tuple[float, float, float]
 def read_sections(path: Path) -> Sections:
     text = _read(path)
     sections = _split(text)
-    version = dict(line.partition(" ")[::2] for line in sections.get("[VERSION]", []))
+    version = _by_name(sections.get("[VERSION]", []))
     if "minor" not in version:
         raise InputError(f"{path} is not a Pulseq file: it states no version.")
     if (number := f"{version.get('major')}.{version['minor']}") not in _FORMATS:
@@ -109,6 +109,10 @@ def _unpacked_length(packed: list[float]) -> int:
     return length
 
 
+def _by_name(lines: list[str]) -> dict[str, str]:
+    return {words[0]: words[-1] for words in map(str.split, lines)}
+
+
 def _by_id(lines: list[str]) -> dict[str, list[str]]:
     return {words[0]: words[1:] for words in map(str.split, lines)}
 
@@ -133,7 +137,7 @@ def _split(text: str) -> Sections:
 
 
 def _check_signature(path: Path, text: str, lines: list[str]) -> None:
-    signature = dict(line.partition(" ")[::2] for line in lines)
+    signature = _by_name(lines)
     kind = signature.get("Type", "").lower()
     if kind not in ("md5", "sha1", "sha256") or "Hash" not in signature:
         return

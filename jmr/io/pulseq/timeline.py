@@ -11,7 +11,7 @@ from jaxtyping import Float
 from scipy.spatial.transform import Rotation
 
 from jmr.errors import warn
-from jmr.io.extras import optional_package
+from jmr.extras import optional_package
 from jmr.io.pulseq import text
 from jmr.io.pulseq.events import Inexpressible, Pulse, Readout, Waveform
 from jmr.io.pulseq.gradients import Gradients

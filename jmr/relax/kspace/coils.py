@@ -63,7 +63,7 @@ def estimate_coil_maps(images: Complex[Array, "coil rank x y z"]) -> Complex[Arr
             vectors /= jnp.abs(vectors).max(axis=0, keepdims=True) + 1e-30
             return vectors / (jnp.linalg.norm(vectors, axis=0, keepdims=True) + 1e-30)
 
-        def power_step(_: int, vectors: Array) -> Array:
+        def power_step(_: Array, vectors: Array) -> Array:
             return unit((covariance * vectors[None]).sum(axis=1))
 
         main = jax.lax.fori_loop(0, _POWER_STEPS, power_step, unit(channels[:, 0]))

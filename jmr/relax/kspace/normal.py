@@ -38,7 +38,7 @@ def density_weights(
     def of_partition(given: tuple[Array, Array]) -> Array:
         points, measured = given
 
-        def even_out(_: int, weights: Array) -> Array:
+        def even_out(_: Array, weights: Array) -> Array:
             spread = _to_planes(weights[None] + 0j, points, window.shape)
             nearby = to_samples(spread * window[None], points)[0].real / math.prod(shape)
             return jnp.where(weights > 0, weights / jnp.abs(nearby), 0)

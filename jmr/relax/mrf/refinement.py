@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, ScalarLike
 
 from jmr.numerics.compute.batching import map_blocks
 from jmr.numerics.compute.precision import product
@@ -16,7 +16,7 @@ from jmr.relax.mrf.continuum import Continuum
 
 _STEPS = 8  # from the best atom, three usually reach the minimum
 _FIRST_DAMPING = 1e-6  # of the signal's energy, for a unit change in a logarithm or in B1
-_LEAST_GAIN = 1e-9  # of the signal's energy; a smaller one is the spline's own error
+_LEAST_GAIN = 1e-8  # of the signal's energy; a smaller one is the spline's own error
 
 
 class Tissue(NamedTuple):
@@ -72,7 +72,7 @@ def _atoms(continuum: Continuum, points: Float[Array, "voxel 3"]) -> Array:
 
 @jax.jit
 def _descend(
-    continuum: Continuum, b1_freedom: float, signals: Array, starts: Float[Array, "voxel 3"]
+    continuum: Continuum, b1_freedom: ScalarLike, signals: Array, starts: Float[Array, "voxel 3"]
 ) -> tuple[Array, Array]:
     """The signals have unit norm. `b1_freedom` is 1 or 0."""
 
@@ -89,7 +89,7 @@ def _descend(
         misfit = jnp.square(jnp.abs(signal - overlap * atom)).sum()
         return misfit, product(residual, slopes), product(slopes.T, slopes)
 
-    def step(_: int, state: tuple) -> tuple:
+    def step(_: Array, state: tuple) -> tuple:
         (points, misfits, pulls, curvatures), trials, damping = state
         found = (trials, *jax.vmap(linearised)(trials, signals))
         is_better = found[1] < misfits - _LEAST_GAIN

@@ -108,7 +108,7 @@ def _local_means(voxels: Voxels, chosen: Int[np.ndarray, " chosen"]) -> np.ndarr
     return np.einsum("cn,cnf->cf", weights / weights.sum(axis=1)[:, None], voxels.signals[near])
 
 
-def _with_one_fewer(log_times: LogTimes, amounts: np.ndarray) -> list[LogTimes]:
+def _with_one_fewer(log_times: LogTimes, amounts: np.ndarray) -> list[np.ndarray]:
     """Each tissue left out, and each merged with its nearest."""
     totals, starts = amounts.sum(axis=0) + 1e-30, []
     distances = np.linalg.norm(log_times[:, None] - log_times, axis=-1)
