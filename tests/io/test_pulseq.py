@@ -194,6 +194,7 @@ READABLE = {
         *shots(**SLICE),
     ],
     "a slice with side lobes": lambda: shots((0, 117, 351, 342, 90, 315), apodization=0),
+    "a spoiler of two turns across the slice": lambda: shots(spoiler=400, **SLICE) * 2,
     "a slice off centre": lambda: shots(ALTERNATING, freq_offset=2000),
     "an asymmetric pulse": lambda: shots(center_pos=0.7),
     "a balanced slice": lambda: shots(ALTERNATING, spoiler=0, **SLICE),
@@ -245,6 +246,21 @@ def test_a_spin_lock_is_simulated_with_a_warning(tmp_path):
     with pytest.warns(JmrWarning, match="T1ρ equals T2"):
         fields = read_pulseq(path := written(tmp_path, prepared(*lock)))
     assert error_against_bloch(path, fields, span_m=0.04) < 0.005
+
+
+@pytest.mark.parametrize(
+    ("message", "blocks"),
+    [
+        ("no crusher after it", [hard(180), wait(20), *shots()]),
+        ("echoes pass through", [*shots(), *INVERSION, *shots()]),
+        ("echoes pass through", [*shots(), FAT_SATURATION, lobe(SPOILER), *shots()]),
+        ("echoes pass through", prepared(*[hard(90), CRUSHER] * 2)),
+        ("after the last readout", [*shots(), *INVERSION]),
+    ],
+)
+def test_what_is_left_out_of_the_simulation_is_named(message, blocks, tmp_path):
+    with pytest.warns(JmrWarning, match=message):
+        read_pulseq(written(tmp_path, blocks))
 
 
 def multiband_shot():

@@ -4,13 +4,15 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+import nibabel
 import numpy as np
 import pytest
-from scipy import linalg
+from scipy import linalg, optimize
 from scipy.spatial.transform import Rotation
 
 from jmr import InputError, relax
-from jmr.relax.signals import fingerprinting
+from jmr.numerics.operators.trees import as_vector, inexact
+from jmr.relax.signals import orders
 from jmr.relax.signals.fingerprinting import fingerprints
 from jmr.relax.signals.train import DummyPulses, Preparation
 
@@ -106,9 +108,9 @@ def test_the_gradient_matches_differences_of_isochromats():
 
 
 def test_tissues_that_get_fewer_orders_keep_their_signals_and_their_places(monkeypatch):
-    monkeypatch.setattr(fingerprinting, "_STEPS_PER_COMPILATION", 0)
+    monkeypatch.setattr(orders, "_STEPS_PER_COMPILATION", 0)
     train, t2_ms = relax.FingerprintTrain(FLIP_DEG, TR_MS), np.array([900, 10, 60, 15.0])
-    assert list(fingerprinting._needed_orders(train, t2_ms)) == [32, 8, 32, 32]
+    assert list(orders.needed_orders(train, t2_ms)) == [32, 10, 32, 32]
     expected = [Spins((900, own, 1)).play(train) for own in t2_ms]
     assert_simulates(train, (900, t2_ms, 1), expected)
 
@@ -223,6 +225,59 @@ def test_preparations_and_dummy_pulses_match_isochromats():
         dummy_pulses=DummyPulses(tuple(dummies), *columns[:, dummies]),
     )
     assert_simulates(train, TISSUE, np.delete(expected, dummies))
+
+
+def test_a_train_with_every_feature_has_derivatives_by_all_that_it_holds(float64):
+    train = relax.FingerprintTrain(
+        *(FLIP_DEG[:3], 30.0, 2.0, ANY_PHASE_DEG[:3], None, 0.9, 3.0, None, 90.0, 2e-3),
+        periodic=True,
+        preparations=[Preparation(1, 150.0, 9.0, np.array([20.0, 70]), 40.0, inverts=True)],
+        dummy_pulses=DummyPulses((0,), 25.0, 11.0, 40.0),
+    )
+    point, as_arguments = as_vector(inexact((train, 90.0, 40.0, 0.9)))
+
+    @jax.jit
+    def value_and_gradient(point):
+        return jax.value_and_grad(lambda at: relax.fingerprint(*as_arguments(at)).real.sum())(point)
+
+    steps = 1e-5 * np.diag(point)
+    changes = [
+        value_and_gradient(point + own)[0] - value_and_gradient(point - own)[0] for own in steps
+    ]
+    assert np.abs(changes).min() > 1e-11
+    np.testing.assert_allclose(2 * steps @ value_and_gradient(point)[1], changes, rtol=1e-4)
+
+
+def test_a_measured_tube_reads_its_t1_and_t2_with_diffusion(scans):
+    folder = scans / "relax/mrf_tubes"
+    flip_deg, tr_ms, phase_deg = np.loadtxt(folder / "sequence_117.tsv", skiprows=1).T
+    magnitudes = nibabel.load(folder / "mncl2_117.nii.gz").get_fdata().mean(axis=(0, 1, 2))
+    train = relax.FingerprintTrain(
+        flip_deg,
+        tr_ms,
+        0.0,
+        phase_deg,
+        0.0,
+        spoiler_area_mt_ms_per_m=55.82,
+        diffusivity_mm2_s=2.35e-3,
+    )
+
+    def misfit(times_ms):
+        atom = np.abs(fingerprints(train, *map(np.array, times_ms), 0.974)).astype(float)
+        return magnitudes - atom * (atom @ magnitudes) / (atom @ atom)
+
+    t1_ms, t2_ms = optimize.least_squares(misfit, [600, 50], diff_step=1e-3, x_scale="jac").x
+    assert abs(t1_ms - 899) < 60 and abs(t2_ms - 92) < 20
+
+
+def test_the_basis_of_a_measured_balanced_scan_holds_its_fingerprint(scans):
+    folder = scans / "relax/mrf_brain"
+    flip_deg, tr_ms, te_ms, phase_deg = np.loadtxt(folder / "sequence.tsv", skiprows=1).T
+    train = relax.FingerprintTrain(flip_deg, tr_ms, te_ms, phase_deg, balanced=True, periodic=True)
+    followed = fingerprints(train, np.array(1200), np.array(60)) * np.cos(np.deg2rad(phase_deg))
+    assert np.linalg.norm(followed @ np.load(folder / "basis.npy")) > 0.998 * np.linalg.norm(
+        followed
+    )
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import numpy as np
 from jmr.io.pulseq.events import Area, Inexpressible, Pulse, Waveform, are_equal
 from jmr.io.pulseq.slices import Slice
 from jmr.io.pulseq.spoiling import in_spoilers
-from jmr.io.pulseq.steps import Steps, along_field, joined, steps
+from jmr.io.pulseq.steps import Steps, along_field, is_tipping, joined, steps
 
 # Fat lies at most this far from water at 3 T and at 7 T, and its pulses are weak and brief.
 _FAT_AT_3T_HZ, _FAT_AT_7T_HZ, _FAT_FLIP_DEG, _FAT_DURATION_S = 600, 1200, 200, 0.06
@@ -17,12 +17,29 @@ _LOCK_S = 0.005  # no pulse that only flips is constant for this long
 _ADIABATIC_LOCK_S = 0.025  # nor do such pulses follow each other for this long
 _PAUSE_S = 0.0005  # between pulses that follow each other
 _WEIGHTING_S_PER_MM2 = 10  # takes 1 % of the signal of brain tissue
-_TRIED_TISSUE = ((0, 0.8), (0, 1.2), (0.5, 1))  # positions in the slice, and B1
 _UNCRUSHED_MZ = 0.98  # leaves a fifth of the magnetisation transverse
 
+STRAY_ECHOES = (
+    "Some echoes pass through a preparation of the sequence, because its crushers are multiples "
+    "of each other or of the spoiler, or no pause comes before it. They are not simulated."
+)
+_NO_CRUSHER = (
+    "A preparation of the sequence has no crusher after it. What it leaves transverse where B1 is "
+    "off is not simulated."
+)
+_SPIN_LOCKS = (
+    "The sequence has spin locks. They were simulated by Bloch's equations, in which T1ρ equals "
+    "T2. It is longer in tissue, so T2 may read too high."
+)
 
-def preparation(pulses: list[Pulse], then: Pulse, spoiler: Area, excited: Slice) -> dict[str, Any]:
-    """All fields but its place, from the first step of `pulses` to the centre of `then`."""
+
+def preparation(
+    pulses: list[Pulse], then: Pulse, spoiler: Area, excited: Slice, doubts: set[str]
+) -> dict[str, Any]:
+    """All fields but its place, from the first step of `pulses` to the centre of `then`.
+
+    What the simulation will get only roughly right is added to `doubts`.
+    """
     parts = [steps(pulse, excited, pulses[-1]) for pulse in pulses]
     _check_saturation(pulses, parts, excited)
     areas = [second.area - first.area for first, second in itertools.pairwise(pulses)]
@@ -43,9 +60,17 @@ def preparation(pulses: list[Pulse], then: Pulse, spoiler: Area, excited: Slice)
     }
     if any(pulse.waveform.is_selective for pulse in pulses):
         fields["precession_deg"] = 360 * np.diff(played.turns, append=0)
+    last_area = then.area - pulses[-1].area
     # An adiabatic inversion leaves nothing to refocus, and so keeps the simulation real.
-    if any(abs(along_field(stretches[-1], z, b1)) < _UNCRUSHED_MZ for z, b1 in _TRIED_TISSUE):
-        fields["last_crusher_in_spoilers"] = in_spoilers(then.area - pulses[-1].area, spoiler)
+    if is_tipping(stretches[-1]):
+        fields["last_crusher_in_spoilers"] = in_spoilers(last_area, spoiler)
+        if not excited.is_spoiled_by(last_area):
+            doubts.add(_NO_CRUSHER)
+    undoes_crusher = any(are_equal(last_area, areas[gap]) for gap in crushed + dephased)
+    if undoes_crusher and along_field(parts[-1]) < _UNCRUSHED_MZ:
+        doubts.add(STRAY_ECHOES)
+    if _has_spin_lock(pulses):
+        doubts.add(_SPIN_LOCKS)
     return fields
 
 
@@ -56,7 +81,7 @@ def spares_water(pulses: list[Pulse], excited: Slice) -> bool:
     return all(along_field(part, b1=b1) > 0.999 for part in parts for b1 in (0.8, 1))
 
 
-def has_spin_lock(pulses: list[Pulse]) -> bool:
+def _has_spin_lock(pulses: list[Pulse]) -> bool:
     since_s = ended_s = -np.inf
     for pulse in pulses:
         since_s = since_s if pulse.start_s - ended_s < _PAUSE_S else pulse.start_s

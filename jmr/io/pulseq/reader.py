@@ -7,10 +7,10 @@ import numpy as np
 
 from jmr.errors import InputError, warn
 from jmr.io.pulseq.events import Area, Inexpressible, Pulse, are_equal
-from jmr.io.pulseq.preparations import has_spin_lock, preparation, spares_water
+from jmr.io.pulseq.preparations import STRAY_ECHOES, preparation, spares_water
 from jmr.io.pulseq.slices import Slice, excited_slice, pulse_shape
 from jmr.io.pulseq.spoiling import check_echoes, flip_deg, in_spoilers, train_places, usual_spoiler
-from jmr.io.pulseq.steps import along_field, steps
+from jmr.io.pulseq.steps import along_field, is_tipping, steps
 from jmr.io.pulseq.timeline import read_pulses
 
 _TURNS_PER_M_PER_AREA = 42.577478  # of protons, under 1 mT·ms/m
@@ -76,7 +76,7 @@ def _train(pulses: list[Pulse], duration_s: float) -> dict[str, Any]:
 def _preparations(
     pulses: list[Pulse], places: list[int], spoiler: Area, excited: Slice
 ) -> tuple[dict[str, Any], ...]:
-    found, brief, is_locked, has_echoes = [], 0, False, False
+    found, brief, doubts = [], 0, set()
     for index, (earlier, place) in enumerate(zip([-1, *places], places, strict=False)):
         between, then = pulses[earlier + 1 : place], pulses[place]
         if earlier >= 0:
@@ -84,27 +84,33 @@ def _preparations(
             if are_equal(then.area - before.area, spoiler) and spares_water(between, excited):
                 continue
             _check_break(before, between, then, spoiler, excited)
-            if then.centre_s - before.centre_s < _PAUSE_S:
-                brief += 1
-                has_echoes |= in_spoilers(then.area - before.area, spoiler) is not None
+            brief += then.centre_s - before.centre_s < _PAUSE_S
+            if between and _passes_echoes(before, between, then, spoiler, excited):
+                doubts.add(STRAY_ECHOES)
         if between:
-            found.append({"before_pulse": index, **preparation(between, then, spoiler, excited)})
-            is_locked |= has_spin_lock(between)
+            fields = preparation(between, then, spoiler, excited, doubts)
+            found.append({"before_pulse": index, **fields})
         elif earlier >= 0:  # only a crusher
             found.append({"before_pulse": index, "flip_deg": np.zeros(1), "wait_ms": np.zeros(1)})
     if brief > max(len(places) / _SHORTEST_BLOCK, 1):
         raise Inexpressible("a preparation or a crusher between most of its pulses")
-    if has_echoes:
-        warn(
-            "The train can refocus echoes from before a preparation, as there is no pause, and the "
-            "crushers are multiples of the spoiler. Those echoes are not simulated."
-        )
-    if is_locked:
-        warn(
-            "The sequence has spin locks. They were simulated by Bloch's equations, in which T1ρ "
-            "equals T2. It is longer in tissue, so T2 may read too high."
-        )
+    for doubt in sorted(doubts):
+        warn(doubt)
     return tuple(found)
+
+
+def _passes_echoes(
+    before: Pulse, between: list[Pulse], then: Pulse, spoiler: Area, excited: Slice
+) -> bool:
+    """Whether the train's transverse magnetisation is stored by the preparation, or outlives it."""
+    first = between[0]
+    meets_echo = first.centre_s - before.centre_s < _PAUSE_S and in_spoilers(
+        first.area - before.area, spoiler
+    )
+    if meets_echo and is_tipping(steps(first, excited, first)):
+        return True
+    is_brief = then.centre_s - before.centre_s < _PAUSE_S
+    return is_brief and in_spoilers(then.area - before.area, spoiler) is not None
 
 
 def _check_break(

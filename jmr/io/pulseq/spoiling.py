@@ -8,6 +8,7 @@ from jmr.io.pulseq.events import Area, Inexpressible, Pulse, are_equal
 from jmr.io.pulseq.slices import Slice
 
 _LARGEST_DUMMY_DEG = 135  # a pulse beyond this is there to invert or to refocus
+_LARGEST_FLIP_DEG = 180.5
 _INVERSION_DEG = 179.5  # from here, a balanced `FingerprintTrain` puts crushers around a pulse
 
 
@@ -47,6 +48,8 @@ def check_echoes(frames: list[Pulse], spoiler: Area, excited: Slice) -> None:
     flips_deg = np.array([abs(flip_deg(pulse, excited)) for pulse in frames])
     if np.median(flips_deg) > _LARGEST_DUMMY_DEG:
         raise Inexpressible("spin echoes")
+    if flips_deg.max() > _LARGEST_FLIP_DEG:
+        raise Inexpressible("excitations of more than 180°")
     if not spoiler.any():
         if flips_deg.max() > _INVERSION_DEG:
             raise Inexpressible("a readout after a pulse of 180° in a balanced train")
@@ -62,17 +65,20 @@ def train_places(pulses: list[Pulse], spoiler: Area, excited: Slice) -> list[int
     is_spaced = [are_equal(area, spoiler) for area in areas]
     in_train = [pulse.readout is not None for pulse in pulses]
 
-    def is_alike(place: int) -> bool:
+    def is_alike(place: int, largest_deg: float = _LARGEST_DUMMY_DEG) -> bool:
         pulse = pulses[place]
-        return (
-            excited.is_excited_alike(pulse) and abs(flip_deg(pulse, excited)) < _LARGEST_DUMMY_DEG
-        )
+        return excited.is_excited_alike(pulse) and abs(flip_deg(pulse, excited)) < largest_deg
 
     if spoiler.any():
+        strongest_deg = max(abs(flip_deg(own, excited)) for own in pulses if own.readout)
+        usual_deg = min(strongest_deg + 1, _LARGEST_DUMMY_DEG)
         for place, is_spoiled in enumerate([*is_spaced, True]):
             ends_preparation = place > 0 and are_equal(areas[place - 1], 0)
-            if not in_train[place] and is_spoiled and not ends_preparation:
-                in_train[place] = is_alike(place)
+            if in_train[place] or not is_spoiled or ends_preparation:
+                continue
+            # A pulse that is stronger than any frame's belongs to a preparation beside it.
+            beside = range(max(place - 1, 0), min(place + 2, len(pulses)))
+            in_train[place] = is_alike(place, usual_deg) or all(map(is_alike, beside))
     else:  # the pulses that lead up to the frames, and those that tip the magnetisation back
         for place in reversed(range(len(areas))):
             if not in_train[place] and in_train[place + 1] and is_spaced[place]:

@@ -10,6 +10,8 @@ from jmr.io.pulseq.slices import Slice
 
 # Within a step, neither the magnetisation nor the pulse's axis turns by more than this.
 _STEP_DEG = 12.0
+_TRIED_TISSUE = ((0, 0.8), (0, 1.2), (0.5, 1))  # positions in the slice, and B1
+_TIPPED_MZ = 0.995  # leaves a tenth of the magnetisation transverse
 _FAT_PPM = (-4.0, -3.0)
 
 
@@ -42,6 +44,11 @@ def steps(pulse: Pulse, excited: Slice, origin: Pulse) -> Steps:
 
 def joined(parts: list[Steps]) -> Steps:
     return Steps(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def is_tipping(played: Steps) -> bool:
+    """Whether the steps mix longitudinal and transverse magnetisation in some of the tissue."""
+    return any(abs(along_field(played, *tissue)) < _TIPPED_MZ for tissue in _TRIED_TISSUE)
 
 
 def along_field(played: Steps, position: float = 0.0, b1: float = 1.0) -> float:

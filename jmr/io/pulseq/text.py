@@ -87,8 +87,11 @@ def extensions(sections: Sections) -> list[list[tuple[str, list[str]]]]:
     return [chains[link] for link in firsts]
 
 
-def check_counts(sections: Sections) -> None:
+def check_numbers(sections: Sections) -> None:
     """Raise ValueError for lost lines, which pypulseq would pass over or fill with zeros."""
+    for heading in ("[RF]", "[GRADIENTS]", "[TRAP]", "[ADC]", "[SHAPES]"):
+        if re.search("nan|inf", " ".join(sections.get(heading, [])), re.IGNORECASE):
+            raise ValueError("a number is not finite")
     blocks = np.array([line.split() for line in sections["[BLOCKS]"]], int)
     if blocks.shape[1] != 8 or blocks.min() < 0 or (np.diff(blocks[:, 0]) != 1).any():
         raise ValueError("a block is missing or incomplete")

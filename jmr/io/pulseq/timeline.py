@@ -1,5 +1,6 @@
 """From the blocks of a Pulseq file to its pulses, each with the readout that follows it."""
 
+import contextlib
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -21,6 +22,8 @@ _STEP_S = 1e-6  # the usual raster of pulses
 _KNOWN_EXTENSIONS = {"LABELSET", "LABELINC", "TRIGGERS", "DELAYS", "ROTATIONS"}
 _WAITING_TRIGGER = "2"  # the other kind only sends a signal
 _SAME_SAMPLE_TURNS_PER_M = 1e-3  # rounding must not pick the echo among samples that stand still
+# pypulseq checks little, and so fails in many ways.
+_FAILURES = (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError)
 
 
 class _Block(NamedTuple):
@@ -36,28 +39,23 @@ def read_pulses(path: Path) -> tuple[list[Pulse], float]:
     pypulseq = optional_package("pypulseq", needed_by="Reading a Pulseq file", extra="kspace")
     sections = text.read_sections(path)
     try:
-        text.check_counts(sections)
+        text.check_numbers(sections)
         return _pulses(_blocks(_parsed(pypulseq, sections), sections))
-    except (
-        ArithmeticError,
-        AttributeError,
-        LookupError,
-        RuntimeError,
-        TypeError,
-        ValueError,
-    ) as error:
-        # pypulseq checks little, and so fails in many ways.
+    except _FAILURES as error:
         raise text.damaged(path, "some of its blocks, events or shapes are incomplete") from error
 
 
 def _parsed(pypulseq: Any, sections: text.Sections) -> Any:
     sequence = pypulseq.Sequence(use_block_cache=False)
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about its own version, and labels that it would guess
+        # It warns of its own version, and of the file that it leaves open when it fails.
+        warnings.simplefilter("ignore")
         copy = Path(folder) / "plain.seq"
         copy.write_text(text.without_extensions(sections), encoding="ascii", errors="replace")
-        sequence.read(str(copy), detect_rf_use=False, remove_duplicates=False)
-    return sequence
+        with contextlib.suppress(*_FAILURES):
+            sequence.read(str(copy), detect_rf_use=False, remove_duplicates=False)
+            return sequence
+    raise ValueError("pypulseq cannot parse the file")
 
 
 def _blocks(sequence: Any, sections: text.Sections) -> Iterator[_Block]:
@@ -109,9 +107,6 @@ def _pulses(blocks: Iterator[_Block]) -> tuple[list[Pulse], float]:
         start_s += events.block_duration
         area = area + gradients.areas(np.array([np.inf]))[0]
         travel_per_m += gradients.travel_per_m
-    numbers = [(pulse.amplitude_hz, pulse.phase_rad, pulse.centre_s) for pulse in pulses]
-    if not np.isfinite([*np.ravel(numbers), *area]).all():
-        raise ValueError("a number is not finite")
     if has_soft_delay:
         warn("The sequence has delays that can be changed at the scanner. Its defaults were used.")
     return pulses, start_s

@@ -44,7 +44,7 @@ def excitation(train: FingerprintTrain, angles_rad: Float[Array, " pulse"]) -> E
         half_angles = angles_rad[None] / 2
         return Excitation(jnp.cos(half_angles), jnp.sin(half_angles), jnp.zeros(1), jnp.ones(1))
     largest_rad = jax.lax.stop_gradient(jnp.maximum(jnp.abs(angles_rad).max(), 1.0))
-    at_nodes = _step_through(shape, largest_rad * _NODES)
+    at_nodes = _step_through(shape, largest_rad * _NODES.astype(largest_rad.dtype))
     alpha, beta = (_interpolate(values, angles_rad / largest_rad) for values in at_nodes)
     return Excitation(alpha, beta, jnp.asarray(shape.positions), jnp.asarray(shape.widths))
 
@@ -85,5 +85,6 @@ def _interpolate(
     polynomials = [jnp.ones_like(points), points]
     while len(polynomials) < len(_NODES):
         polynomials.append(2 * points * polynomials[-1] - polynomials[-2])
-    weights = jnp.matmul(_TO_CHEBYSHEV.T, jnp.stack(polynomials), precision="highest")
+    to_chebyshev = _TO_CHEBYSHEV.astype(points.dtype)
+    weights = jnp.matmul(to_chebyshev.T, jnp.stack(polynomials), precision="highest")
     return jnp.matmul(at_nodes, weights, precision="highest")

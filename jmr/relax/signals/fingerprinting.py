@@ -5,22 +5,19 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int, ScalarLike
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, ScalarLike
 
-from jmr.errors import InputError
 from jmr.numerics.compute.batching import map_blocks
 from jmr.numerics.compute.block_sizes import PHASE_GRAPHS, VECTORS
-from jmr.numerics.compute.tracing import array_module, is_traced
+from jmr.numerics.compute.tracing import is_traced
 from jmr.relax.signals.excitation import excitation
+from jmr.relax.signals.orders import all_orders, needed_orders, visible_orders
 from jmr.relax.signals.phase_graph import Interval, Leftover, Mixing, echoes, mixing
 from jmr.relax.signals.preparations import has_leftovers, prepared
+from jmr.relax.signals.schedule import frame_places, of_all_pulses
 from jmr.relax.signals.train import FingerprintTrain
 
 _RAD_PER_MM_PER_AREA = 0.26752219  # the proton's wave number under 1 mT·ms/m
-_DROPPED_SIGNAL = 1e-5  # of M0: the most that the orders left out of a dictionary could give
-_STEPS_PER_COMPILATION = 1e9  # a smaller dictionary gains nothing from a second program
-_SLOWDOWN = 30  # roughly, of a step, by a slice profile or by repeats
-_PERIODIC_ORDERS = 256  # a train without an end reaches every order
 _INVERSION_TOLERANCE_DEG = 0.5  # of a balanced train's pulse from 180°
 
 
@@ -32,9 +29,7 @@ def fingerprint(
     The receiver's phase is fixed: a lone pulse of phase φ gives sin(flip)·exp(iφ). `b1` scales the
     flip angles, but not the inversion of `inversion_time_ms`, which is taken to be adiabatic.
     """
-    return (
-        _signal(train, _turns(train), _all_orders(train), _diffuses(train), t1_ms, t2_ms, b1) + 0j
-    )
+    return _signal(train, _turns(train), all_orders(train), _diffuses(train), t1_ms, t2_ms, b1) + 0j
 
 
 def fingerprints(
@@ -47,7 +42,7 @@ def fingerprints(
     tissues = np.broadcast_arrays(*(np.asarray(values, float) for values in (t1_ms, t2_ms, b1)))
     rows = np.reshape(tissues, (3, -1))
     on_device = jax.device_put((train, _turns(train)))
-    orders = _needed_orders(train, rows[1])
+    orders = needed_orders(train, rows[1])
     groups = []
     for count in np.unique(orders):
         of_block = functools.partial(_many_signals, *on_device, int(count), _diffuses(train))
@@ -57,54 +52,9 @@ def fingerprints(
     return np.concatenate(groups)[places].reshape(*tissues[0].shape, -1)
 
 
-def _all_orders(train: FingerprintTrain) -> int:
-    if train.balanced:
-        return 1
-    # Higher orders cannot rephase before the train ends.
-    shifts = sum(own.last_crusher_in_spoilers or 0 for own in train.preparations)
-    return _PERIODIC_ORDERS if train.periodic else (_pulse_count(train) + shifts) // 2 + 2
-
-
-def _needed_orders(train: FingerprintTrain, t2_ms: np.ndarray) -> Int[np.ndarray, " tissue"]:
-    """All orders, or a quarter or a sixteenth of them, for tissues in which the rest stay empty."""
-    orders = np.full(len(t2_ms), _all_orders(train))
-    is_slow = train.periodic or train.time_bandwidth is not None or train.pulse_shape is not None
-    if orders.sum() * _pulse_count(train) * (_SLOWDOWN if is_slow else 1) < _STEPS_PER_COMPILATION:
-        return orders
-    shortest_first_ms = np.sort(_of_all_pulses(train, "tr_ms"))
-    for fewer in (_all_orders(train) // 4, _all_orders(train) // 16):
-        # To reach an order and return, magnetisation decays by T2 for twice as many intervals.
-        there_and_back_ms = shortest_first_ms[: max(2 * fewer - 2, 0)].sum()
-        orders[there_and_back_ms > -np.log(_DROPPED_SIGNAL) * t2_ms] = fewer
-    return orders
-
-
-def _pulse_count(train: FingerprintTrain) -> int:
-    dummies = train.dummy_pulses
-    return np.size(train.flip_deg) + (0 if dummies is None else len(dummies.places))
-
-
-def _frame_places(train: FingerprintTrain) -> Int[np.ndarray, " frame"]:
-    dummy_places = () if train.dummy_pulses is None else train.dummy_pulses.places
-    return np.delete(np.arange(_pulse_count(train)), list(dummy_places))
-
-
-def _of_all_pulses(train: FingerprintTrain, field: str) -> Float[ArrayLike, " played"]:
-    """A field's value for each pulse, with the dummy pulses in their places."""
-    parts = [(getattr(train, field), _frame_places(train))]
-    if train.dummy_pulses is not None:
-        parts.append((getattr(train.dummy_pulses, field), np.array(train.dummy_pulses.places)))
-    xp = array_module(parts)
-    for values, places in parts:
-        if np.size(values) not in (1, len(places)):
-            raise InputError(f"{field} has {np.size(values)} values for {len(places)} pulses.")
-    joined = xp.concatenate([xp.broadcast_to(values, len(places)) for values, places in parts])
-    return joined[np.argsort(np.concatenate([places for _, places in parts]))].astype(float)
-
-
 def _turns(train: FingerprintTrain) -> Inexact[ArrayLike, " played"]:
     """exp(iφ) for each pulse. It is real if all phases are known to be 0° or 180°."""
-    phase_deg = _of_all_pulses(train, "phase_deg")
+    phase_deg = of_all_pulses(train, "phase_deg")
     if is_traced(phase_deg):
         return jnp.exp(1j * jnp.deg2rad(phase_deg))
     turns = np.exp(1j * np.deg2rad(phase_deg))
@@ -127,34 +77,48 @@ def _signal(
     b1: ScalarLike,
 ) -> Inexact[Array, " frame"]:
     """With real `turns` and no slice profile, all states are real, at a quarter of the cost."""
-    flip_deg = jnp.asarray(_of_all_pulses(train, "flip_deg"))
+    flip_deg = jnp.asarray(of_all_pulses(train, "flip_deg"))
     profile = excitation(train, jnp.deg2rad(flip_deg) * b1)
     # Under real turns, the slice's other side gives the conjugate signal.
     is_real = not jnp.iscomplexobj(turns)
     if not is_real and jnp.iscomplexobj(profile.alpha):
         profile = profile.on_both_sides()
 
-    def at_position(alpha: Array, beta: Array, position: Array) -> Array:
+    def at_position(alpha: Array, beta: Array, position: Array) -> tuple:
         pulses = mixing(alpha, beta * turns)
         if train.balanced:
-            pulses = _with_crushed_inversions(pulses, flip_deg, turns, train.inversion_efficiency)
+            pulses = _with_crushed_inversions(
+                pulses, flip_deg, turns, b1, train.inversion_efficiency
+            )
         intervals = _intervals(train, diffuses, position, t1_ms, t2_ms, b1)
-        return echoes(
-            intervals, pulses, orders=orders, balanced=train.balanced, periodic=train.periodic
-        )
+        return intervals, pulses, _windings(train, position)
 
-    across_slice = jax.vmap(at_position)(profile.alpha, profile.beta, profile.positions)
-    signal = (profile.widths[:, None] * across_slice).sum(axis=0)[_frame_places(train)]
+    def play(own: tuple) -> Array:
+        return echoes(*own, orders=orders, balanced=train.balanced, periodic=train.periodic)
+
+    positions = jax.vmap(at_position)(profile.alpha, profile.beta, profile.positions)
+    # One position at a time, the many orders of a spoiled train stay in the cache.
+    is_small = train.balanced or len(profile.positions) == 1
+    across_slice = jax.vmap(play)(positions) if is_small else jax.lax.map(play, positions)
+    signal = (profile.widths[:, None] * across_slice).sum(axis=0)[frame_places(train)]
     return (signal.real if is_real else signal) * jnp.exp(-jnp.asarray(train.te_ms) / t2_ms)
 
 
 _many_signals = jax.jit(jax.vmap(_signal, (None,) * 4 + (0,) * 3), static_argnums=(2, 3))
 
 
+def _windings(train: FingerprintTrain, position: Array) -> Complex[Array, " visible"] | None:
+    if not (count := visible_orders(train)):
+        return None
+    turns = train.pulse_shape.spoiler_turns * position * jnp.arange(1.0, count + 1)
+    return jnp.exp(2j * jnp.pi * turns)
+
+
 def _with_crushed_inversions(
     pulses: Mixing,
     flip_deg: Float[Array, " played"],
     turns: Inexact[ArrayLike, " played"],
+    b1: ScalarLike,
     efficiency: ScalarLike,
 ) -> Mixing:
     """Equal crushers around a pulse pass only what it refocuses, or leaves along the field.
@@ -163,14 +127,15 @@ def _with_crushed_inversions(
     its course from the pulse before to the pulse after: at right angles to theirs, if they agree.
     """
     signed = jnp.where(flip_deg < 0, -1, 1) * turns
-    refocused = -(1 - pulses.unmoved) / 2 * jnp.roll(signed, 1) * jnp.roll(signed, -1)
+    unmoved = jnp.cos(jnp.deg2rad(flip_deg) * b1)  # it is not selective
+    refocused = -(1 - unmoved) / 2 * jnp.roll(signed, 1) * jnp.roll(signed, -1)
     inverts = jnp.abs(jnp.abs(flip_deg) - 180) < _INVERSION_TOLERANCE_DEG
     return pulses._replace(
         kept=jnp.where(inverts, 0, pulses.kept),
         swapped=jnp.where(inverts, refocused, pulses.swapped),
         tipped=jnp.where(inverts, 0, pulses.tipped),
         stored=jnp.where(inverts, 0, pulses.stored),
-        unmoved=jnp.where(inverts, efficiency * pulses.unmoved, pulses.unmoved),
+        unmoved=jnp.where(inverts, efficiency * unmoved, pulses.unmoved),
     )
 
 
@@ -183,7 +148,7 @@ def _intervals(
     b1: ScalarLike,
 ) -> Interval:
     # The last wait comes before the first pulse too. It changes nothing in tissue at rest.
-    wait_ms = jnp.roll(_of_all_pulses(train, "tr_ms"), 1)
+    wait_ms = jnp.roll(of_all_pulses(train, "tr_ms"), 1)
     then = prepared(train, len(wait_ms), position, t1_ms, t2_ms, b1)
     diffusion = None
     if diffuses:

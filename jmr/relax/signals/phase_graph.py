@@ -54,15 +54,28 @@ def mixing(alpha: Inexact[Array, " pulse"], beta: Inexact[Array, " pulse"]) -> M
 
 
 def echoes(
-    intervals: Interval, pulses: Mixing, *, orders: int, balanced: bool, periodic: bool
+    intervals: Interval,
+    pulses: Mixing,
+    windings: Complex[Array, " visible"] | None,
+    *,
+    orders: int,
+    balanced: bool,
+    periodic: bool,
 ) -> Inexact[Array, " pulse"]:
-    """The transverse magnetisation just after each pulse."""
+    """The transverse magnetisation just after each pulse.
+
+    It is that of order 0, and of the next orders with the phases that `windings` gives them here.
+    """
     at_rest = jnp.zeros(orders, jnp.result_type(*pulses, intervals.decay)).at[0].set(1)
 
     def repeat(states: States, own: tuple[Interval, Mixing]) -> tuple[States, Array]:
         interval, pulse = own
         states = _mixed(_relaxed(states if balanced else _spoiled(states), interval), pulse)
-        return states, states[0][0]
+        echo = states[0][0]
+        if windings is not None:
+            outward, inward = (windings * own[1 : len(windings) + 1] for own in states[:2])
+            echo += (outward + inward.conj()).sum()
+        return states, echo
 
     def play(states: States) -> tuple[States, Array]:
         return jax.lax.scan(repeat, states, (intervals, pulses))

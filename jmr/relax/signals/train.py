@@ -22,6 +22,10 @@ class PulseShape(eqx.Module):
     """Where to simulate the slice, on one side of its middle."""
     widths: Float[ArrayLike, " position"]
     """How much of the slice each position and its mirror image stand for."""
+    spoiler_turns: ScalarLike = 0.0
+    """Across the slice, if the spoiler acts only along it."""
+    visible_orders: int = eqx.field(static=True, default=0)
+    """So many orders of such a spoiler turn too little across the profile's edges to cancel."""
 
 
 class Preparation(eqx.Module):
