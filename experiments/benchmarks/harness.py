@@ -22,6 +22,7 @@ from jmr.numerics.compute.batching import core_count
 SUBJECTS = (
     "myelin",
     "relax",
+    "kspace",
     "odf",
     "odf_brain",
     "odf_changes",

@@ -18,7 +18,7 @@ def mrf_scan(seed: int) -> SimulatedScan:
         series=phantom.series,
         grid=grid_of(phantom.series, (2.0, 2.0, 5.0)),
         mask=np.ones(truth.shape[:3], bool),
-        text_files=_tables(phantom),
+        text_files=tables_of(phantom),
         options=_sequence_options(phantom.train),
         truth={"fractions": truth},
         compared="fractions",
@@ -28,9 +28,28 @@ def mrf_scan(seed: int) -> SimulatedScan:
 
 def kspace_scan(seed: int) -> SimulatedScan:
     phantom = relax.kspace_phantom(seed=seed)
-    readouts, truth = phantom.readouts, phantom.fractions
-    grid, flat = grid_of(truth, phantom.voxel_size_mm), np.zeros_like(readouts.frame)
-    scan = io.KspaceScan(
+    scan, truth = as_scan(phantom), phantom.fractions
+    return SimulatedScan(
+        description="Myelin water, white matter, grey matter and CSF in a slice of a head: 500 "
+        "frames of one spiral arm in 20, with 8 coils.",
+        command="mrf",
+        file_name=scan.path.name,
+        series=truth.sum(axis=-1, keepdims=True),
+        write=lambda path: io.write_ismrmrd(path, scan),
+        grid=scan.grid,
+        mask=phantom.mask,
+        text_files=tables_of(phantom),
+        options=_sequence_options(phantom.train) | {"time-bandwidth": "0"},
+        truth={"fractions": truth},
+        compared="fractions",
+        layer=lambda fractions, which: plot.Layer(fractions[..., 0], f"{which} myelin water"),
+    )
+
+
+def as_scan(phantom: relax.KspacePhantom) -> io.KspaceScan:
+    readouts = phantom.readouts
+    grid, flat = grid_of(phantom.fractions, phantom.voxel_size_mm), np.zeros_like(readouts.frame)
+    return io.KspaceScan(
         path=Path("scan.h5"),
         samples=readouts.samples,
         trajectory=readouts.trajectory,
@@ -42,24 +61,9 @@ def kspace_scan(seed: int) -> SimulatedScan:
         grid=grid,
         encoded_shape=(grid.shape[0], grid.shape[1], 1),
     )
-    return SimulatedScan(
-        description="Myelin water, white matter, grey matter and CSF in a slice of a head: 500 "
-        "frames of one spiral arm in 20, with 8 coils.",
-        command="mrf",
-        file_name=scan.path.name,
-        series=truth.sum(axis=-1, keepdims=True),
-        write=lambda path: io.write_ismrmrd(path, scan),
-        grid=grid,
-        mask=phantom.mask,
-        text_files=_tables(phantom),
-        options=_sequence_options(phantom.train) | {"time-bandwidth": "0"},
-        truth={"fractions": truth},
-        compared="fractions",
-        layer=lambda fractions, which: plot.Layer(fractions[..., 0], f"{which} myelin water"),
-    )
 
 
-def _tables(phantom: relax.MrfPhantom | relax.KspacePhantom) -> dict[str, str]:
+def tables_of(phantom: relax.MrfPhantom | relax.KspacePhantom) -> dict[str, str]:
     train = phantom.train
     columns = np.broadcast_arrays(*map(np.asarray, (train.flip_deg, train.tr_ms, train.te_ms)))
     sequence: dict = dict(zip(("flip_deg", "tr_ms", "te_ms"), columns, strict=True))

@@ -20,8 +20,8 @@ from jmr.relax.kspace.readouts import Readouts
 from jmr.relax.kspace.sampling import KspaceSampling, sample_kspace
 from jmr.scan.checks import Check, CheckedFit, announced
 
-_BLOCK_VOXELS = 5  # along x and y; larger blocks hold more tissues, and smaller ones more noise
-_TILINGS = 2
+_BLOCK_VOXELS = 3  # along x and y; larger blocks hold more tissues, and shrink small lesions more
+_TILINGS = 3
 _SOLVER = numerics.Nesterov(max_iterations=200, tolerance=1e-3)  # far below the noise
 _MOST_ROUNDS = 4
 _SETTLED_NOISE = 1.25  # the errors hardly change with the weight within this factor
