@@ -1,4 +1,4 @@
-"""Figures 6.3 to 6.7: both bases, the three penalties, tracking, and no constraint."""
+"""Figures 6.2 to 6.7: both bases, the three penalties, tracking, and no constraint."""
 
 import functools
 from collections.abc import Sequence
@@ -6,12 +6,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
 from nibabel.affines import apply_affine
 
 from experiments.findings import Findings
 from experiments.hardi.drawing import glyphs, thesis_penalties
 from jmr import io, odf, plot
 from jmr.plot.glyphs import tracks_figure
+from jmr.plot.maps import upright, upright_size_mm
 from jmr.scan.foreground import dilated
 
 _VARIANTS: dict[str, dict[str, Any]] = {
@@ -31,6 +34,7 @@ def reconstruct(
     regions: dict[str, list[int]],
     seeds: dict[str, list[int]],
     goals: dict[str, list[int]] | None = None,
+    draw: bool = True,
 ) -> Findings:
     """`regions`, `seeds` and `goals` are boxes of voxels: first x, first y, and their side.
 
@@ -48,9 +52,14 @@ def reconstruct(
         for name, fit in fits.items()
     ]
 
-    layers = [plot.Layer(fit.gfa, f"GFA, {name}", (0, 1), "gray") for name, fit in fits.items()]
+    layers = [
+        plot.Layer(fit.gfa, f"GFA with {name} (no unit)", (0, 1), "gray")
+        for name, fit in fits.items()
+    ]
     figures, rows = {"gfa": plot.map_figure(layers, affine)}, []
-    for place, box in regions.items():
+    if variant == "harmonic":
+        figures["figure_6.2"] = _regions_figure(fibercup, regions)
+    for place, box in regions.items() if draw else ():
         figures[place] = glyphs({name: fit.fod[_box(box)] for name, fit in fits.items()}, affine)
     for place, box in seeds.items():
         region = np.zeros_like(fibres)
@@ -96,6 +105,29 @@ def _fits(
         for name, penalty in thesis_penalties(**weights).items()
     }
     return fibres, affine, fits
+
+
+def _regions_figure(fibercup: Path, regions: dict[str, list[int]]) -> Figure:
+    """The unweighted image, turned as the other figures are, with a frame around each region."""
+    image = io.read_series(fibercup / "acq-averaged_b-1500.nii.gz")
+    unweighted = image.data[..., io.read_gradients(image).b_values.argmin()]
+    volume, size_mm = upright(unweighted, image.grid.affine), upright_size_mm(image.grid.affine)
+    figure = Figure(figsize=(6.4, 5.4), layout="constrained")
+    axes, (width_mm, height_mm, _) = figure.subplots(), volume.shape * size_mm
+    plane, extent = volume[:, :, volume.shape[2] // 2].T, (0, width_mm, 0, height_mm)
+    figure.colorbar(
+        axes.imshow(plane, "gray", origin="lower", extent=extent), label="signal at b = 0 (a.u.)"
+    )
+    axes.set(xlabel="left to right (mm)", ylabel="back to front (mm)")
+    backing = {"color": "black", "pad": 1}
+    for place, box in regions.items():
+        region = np.zeros(unweighted.shape, bool)
+        region[_box(box)] = True
+        x_mm, y_mm, _ = np.argwhere(upright(region, image.grid.affine)).min(axis=0) * size_mm
+        sides_mm = box[2] * size_mm[:2]
+        axes.add_patch(Rectangle((x_mm, y_mm), *sides_mm, fill=False, color="orange"))
+        axes.text(x_mm, y_mm - 2, place.replace("_", " "), color="orange", va="top", bbox=backing)
+    return figure
 
 
 def _correlation(first: np.ndarray, second: np.ndarray) -> float:

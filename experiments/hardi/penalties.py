@@ -20,6 +20,6 @@ def compare(*, seed: int, layout: Any, size: int, snr: float) -> Findings:
         )
         error_deg = odf.angular_errors_deg(fit.peaks, phantom.fibres).mean()
         rows.append({"penalty": penalty, "mean angular error (°)": error_deg})
-        backdrop = plot.Layer(fit.gfa, "GFA", (0, 3), "gray")
+        backdrop = plot.Layer(fit.gfa, "GFA (no unit)", (0, 3), "gray")
         figures[penalty] = plot.peaks_figure(fit.peaks, backdrop, phantom.affine)
     return Findings(figures, {"errors": rows})

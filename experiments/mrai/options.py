@@ -17,6 +17,7 @@ _TABLE_6_1 = {
     10: ((True, False, True), 99, 5.6577),
     11: ((True, True, True), 138, 5.5245),
 }
+_STEPS_OF_FIGURE_6_5 = 194
 _OPTIONS = ("divergence", "wavelets", "sparsity")
 
 
@@ -43,7 +44,7 @@ def _error(fit: pulse.PulseFit, exact: pulse.PipePhantom) -> float:
     return float(np.sqrt(sum(np.sum(gap**2) for gap in gaps)))
 
 
-def compare(*, seed: int, max_iterations: int, rows: int = 8) -> Findings:
+def compare(*, seed: int, max_iterations: int, rows: int = 8, draw: bool = True) -> Findings:
     phantom, exact = pulse.pipe_phantom(seed=seed), pulse.pipe_phantom(noise=0)
     figures = {
         "figure_6_01": mip_figure({"the phantom": exact.velocity_mm_s}, 1.2),
@@ -63,14 +64,17 @@ def compare(*, seed: int, max_iterations: int, rows: int = 8) -> Findings:
         )
         name = ", ".join(name for name, used in chosen.items() if used) or "no option"
         figures[f"figure_6_{number:02}"] = mip_figure({name: fit.velocity_mm_s}, 1.2)
-    fast = _fit(
-        pulse.pipe_phantom(top_speed_mm_s=10, seed=seed), (True, False, False), max_iterations
-    )
-    figures["figure_6_05"] = mip_figure({"divergence, ten times as fast": fast.velocity_mm_s}, 12)
-    pipes = exact.velocity_mm_s.any(axis=-1)
-    found, true = (np.linalg.norm(own.velocity_mm_s[pipes], axis=-1) for own in (fast, exact))
-    tables = {
-        "table_6_1": with_ratio(table, "error over the least", "error", table),
-        "ten_times_as_fast": [{"median speed over the truth": np.median(found / (10 * true))}],
-    }
+    fast, pipes = pulse.pipe_phantom(top_speed_mm_s=10, seed=seed), exact.velocity_mm_s.any(axis=-1)
+    tables = {"table_6_1": with_ratio(table, "error over the least", "error", table)}
+    stops = {"the paper's": min(_STEPS_OF_FIGURE_6_5, max_iterations)}
+    for stop, steps in (stops | ({"later": max_iterations} if draw else {})).items():
+        fit = _fit(fast, (True, False, False), steps)
+        found, true = (np.linalg.norm(own.velocity_mm_s[pipes], axis=-1) for own in (fit, fast))
+        tables.setdefault("ten_times_as_fast", []).append(
+            {"stop": stop, "steps": fit.iterations}
+            | {"median speed over the truth": np.median(found / true)}
+        )
+        if stop in stops:
+            name = "divergence, ten times as fast"
+            figures["figure_6_05"] = mip_figure({name: fit.velocity_mm_s}, 12)
     return Findings(dict(sorted(figures.items())), tables)

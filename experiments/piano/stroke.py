@@ -1,16 +1,30 @@
-"""Table I and the histograms of §V, with the paper's equation: no clearance and no arrival."""
+"""§V by the paper's method: Table I, and Figures 8 to 16."""
 
 import tempfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from experiments.findings import Findings
 from experiments.piano.isles import find_subjects, read_subject, write_simulated_subject
-from jmr import perfusion, plot
+from experiments.piano.pictures import features_figure, prediction_figure
+from jmr import perfusion
 
 _MEASURES = ("mean_ratio", "deviation_ratio", "absolute_t", "auc_value", "auc_ratio")
+_MEASURE_LABELS = (
+    *("μʳ (ratio)", "σʳ (ratio)", "|t| (no unit)"),
+    *("AUC of the values (no unit)", "AUC of the ratios (no unit)"),
+)
+_AS_PUBLISHED: dict[str, Any] = {"method": "piano", "model": "transport", "hold_out": "none"}
+_SPEED, _MAPE = "speed (mm/s)", "MAPE (%)"
+_HISTOGRAMS = {
+    _SPEED: 14,
+    "Péclet number (no unit)": 15,
+    "inverse Péclet number (no unit)": 16,
+    _MAPE: 10,
+}
 _PUBLISHED_MEANS = {
     "speed": (0.54, 0.69, 60.10, 0.73, 0.84),
     "diffusivity": (0.59, 0.55, 29.51, 0.63, 0.72),
@@ -38,23 +52,24 @@ def simulated(*, seed: int, subjects: int, shape: list[int], settings: dict[str,
 
 def cohort(*, seed: int, isles: Path, frame_time_s: float, settings: dict[str, Any]) -> Findings:
     scores: dict[str, list[dict[str, float]]] = {}
-    healthy: dict[str, list] = {
-        "speed (mm/s)": [],
-        "Péclet number": [],
-        "inverse Péclet number": [],
-        "MAPE (%)": [],
-    }
-    for folder in find_subjects(isles):
+    healthy: dict[str, list] = {label: [] for label in _HISTOGRAMS}
+    chosen = perfusion.PerfusionSettings(**_AS_PUBLISHED | settings)
+    figures = {}
+    for number, folder in enumerate(find_subjects(isles)):
         subject = read_subject(folder)
         grid, tracer = subject.series.grid, perfusion.prepare_tracer(subject.series.data, "dsc")
+        washout = tracer.concentration[..., tracer.start :]
         fit = perfusion.fit_perfusion(
-            tracer.concentration[..., tracer.start :],
+            washout,
             frame_time_s,
-            perfusion.PerfusionSettings(model="transport", **settings),
+            chosen,
             mask=tracer.mask,
             voxel_size_mm=grid.voxel_size_mm,
             seed=seed,
         )
+        if number < 2:
+            figures[f"figure_{8 + number:02}"] = features_figure(fit, subject.lesion)
+            figures[f"figure_{12 + number}"] = prediction_figure(fit, washout)
         midline = perfusion.find_midline(tracer.anatomy, grid.affine)
         speed = np.linalg.norm(fit.velocity_mm_s, axis=-1)
         for name, values in {
@@ -75,7 +90,7 @@ def cohort(*, seed: int, isles: Path, frame_time_s: float, settings: dict[str, A
             healthy.values(), (speed, fit.peclet, fit.inverse_peclet), strict=False
         ):
             values.append(volume[fit.mask][unaffected])
-        healthy["MAPE (%)"].append([fit.percentage_error[fit.mask].mean()])
+        healthy[_MAPE].append([fit.percentage_error[fit.mask].mean()])
 
     table = [
         {
@@ -94,17 +109,39 @@ def cohort(*, seed: int, isles: Path, frame_time_s: float, settings: dict[str, A
         rivals = [r["mean"] for r in table if r["measure"] == row["measure"]]
         lower_is_better = row["measure"] in ("mean_ratio", "deviation_ratio")
         row["rank"] = sorted(rivals, reverse=not lower_is_better).index(row["mean"]) + 1
-    pooled = {label: np.concatenate(values) for label, values in healthy.items()}
     means = [
-        {"quantity": label, "mean": pooled[label].mean(), "paper mean": published}
-        for label, published in (("speed (mm/s)", 1.875), ("MAPE (%)", 3.06))
+        {"quantity": label, "mean": np.concatenate(healthy[label]).mean(), "paper mean": published}
+        for label, published in ((_SPEED, 1.875), (_MAPE, 3.06))
     ]
-    names = ("speed", "peclet", "inverse_peclet", "mape")
-    figures = {
-        name: plot.histogram_figure(values, label)
-        for name, (label, values) in zip(names, pooled.items(), strict=True)
-    }
+    figures["figure_11"] = _measures_figure(scores)
+    for label, number in _HISTOGRAMS.items():
+        figures[f"figure_{number}"] = _distribution_figure(healthy[label], label)
     return Findings(
-        figures,
+        dict(sorted(figures.items())),
         {"table_1": sorted(table, key=lambda row: _MEASURES.index(row["measure"])), "means": means},
     )
+
+
+def _measures_figure(scores: dict[str, list[dict[str, float]]]) -> Figure:
+    figure = Figure(figsize=(11, 3.4), layout="constrained")
+    panels = figure.subplots(1, len(_MEASURES), sharey=True)
+    for panel, measure, label in zip(panels, _MEASURES, _MEASURE_LABELS, strict=True):
+        values = [[subject[measure] for subject in subjects] for subjects in scores.values()]
+        panel.boxplot(values, orientation="horizontal", manage_ticks=False)
+        panel.set(xlabel=label, ylim=(len(scores) + 0.5, 0.5))
+    panels[0].set_yticks(range(1, len(scores) + 1), list(scores))
+    return figure
+
+
+def _distribution_figure(by_subject: list[np.ndarray], label: str) -> Figure:
+    """A histogram of all the values but the largest 2 %, and a box for each subject's."""
+    pooled = np.concatenate(by_subject)
+    figure = Figure(figsize=(9, 3.2), layout="constrained")
+    left, *right = figure.subplots(1, 1 + (len(pooled) > len(by_subject)), squeeze=False).flat
+    counts, edges = np.histogram(pooled, 40, (0, np.quantile(pooled, 0.98, method="higher")))
+    left.stairs(100 * counts / len(pooled), edges, fill=True)
+    left.set(xlabel=label, ylabel=f"share of the {'voxels' if right else 'subjects'} (%)")
+    for panel in right:
+        panel.boxplot(by_subject, showfliers=False)
+        panel.set(xlabel="subject (number)", ylabel=label)
+    return figure

@@ -49,7 +49,7 @@ def recover(
             }
         )
     layers = [
-        plot.Layer(values[..., frame] + 1e-9, f"{name}, t = {frame} s", (0, 1))
+        plot.Layer(values[..., frame] + 1e-9, f"{name} at {frame} s (a.u.)", (0, 1))
         for name, values in shown.items()
         for frame in (0, frames // 2, frames - 1)
     ]
