@@ -38,7 +38,7 @@ SMALL_SYSTEMS = BlockSize(32, 4096)  # each row has matrices of its own
 VOXEL_WISE_FITS = BlockSize(1024, 16384)
 MIXTURE_CALL = BlockSize(4096, 32768)
 MIXTURE_STEP = BlockSize(256, 32768)  # within one such call
-KSPACE_VALUES = BlockSize(2**16, 2**22)  # each is spread over a kernel of 16 points
+KSPACE_VALUES = BlockSize(2**18, 2**22)  # each is spread over a kernel of 16 points
 NNLS_TARGETS = BlockSize(2048, 32768)
 NNLS_LANES = BlockSize(64, 4096)
 

@@ -15,6 +15,7 @@ from jmr.numerics import Progress
 from jmr.numerics.compute.batching import map_threads
 from jmr.numerics.solution import silent
 from jmr.relax.kspace.coils import estimate_coil_maps, with_virtual_coils
+from jmr.relax.kspace.misfit import Probe
 from jmr.relax.kspace.normal import ToeplitzNormal, density_weights, gridded, toeplitz_kernels
 from jmr.relax.kspace.readouts import Readouts
 from jmr.relax.kspace.sampling import KspaceSampling, sample_kspace
@@ -25,8 +26,6 @@ _TILINGS = 3
 _SOLVER = numerics.Nesterov(max_iterations=200, tolerance=1e-3)  # far below the noise
 _MOST_ROUNDS = 4
 _SETTLED_NOISE = 1.25  # the errors hardly change with the weight within this factor
-_OUTER_SHARE = 0.25  # of the samples; furthest from the centre, they hold mostly noise
-_POOR_FIT = 0.2  # of the signal, beyond the noise
 
 Parts = Float[Array, "2 x y z rank"]
 """Real and imaginary parts. The coil maps carry the smooth phase, so the second is mostly zero, and
@@ -68,9 +67,8 @@ def reconstruct(
 
     low_rank = numerics.locally_low_rank((1, _BLOCK_VOXELS, _BLOCK_VOXELS, 1), _TILINGS)
     weights = np.square(np.asarray(forward.root_weights[..., 0]))
-    outer = _outer_samples(sampling, is_measured)
-    parts, history = jnp.zeros_like(normal_equations.target), ()
-    deviation = math.sqrt(np.mean(np.abs(samples[outer]) ** 2))
+    probe = Probe.of(sampling, samples, weights)
+    parts, history, deviation = jnp.zeros_like(normal_equations.target), (), probe.outer_deviation()
     for _ in range(_MOST_ROUNDS):
         weight = strength * _noise_threshold(deviation, weights, parts.shape, len(basis))
         fit = numerics.invert_with_progress(
@@ -83,19 +81,18 @@ def reconstruct(
             on_step=lambda done: progress("Reconstructing", done, _SOLVER.max_iterations),
         )
         parts, history = fit.value, history + fit.history
-        errors = np.mean(np.abs(np.asarray(forward.unweighted(parts)) - samples) ** 2, axis=-1)
-        assumed, deviation = deviation, math.sqrt(np.average(errors, weights=weights**2))
+        errors = probe.errors(_joined(parts), forward.basis, forward.coil_maps)
+        assumed, deviation = deviation, probe.deviation(errors)
         if 1 / _SETTLED_NOISE < deviation / assumed < _SETTLED_NOISE:
             break
 
-    explained = _kspace_check(errors[is_measured], errors[outer], samples[is_measured])
     return Reconstruction(
         coefficients=scale * np.asarray(_joined(parts)),
         coil_maps=np.asarray(forward.coil_maps),
         penalty_weight=scale * weight,
         status=fit.status,
         history=history,
-        checks=announced(explained, _convergence_check(fit)),
+        checks=announced(probe.check(errors), _convergence_check(fit)),
     )
 
 
@@ -106,11 +103,8 @@ class _WeightedSampling(eqx.Module):
     root_weights: Float[Array, "partition readout sample 1"]
 
     def __call__(self, parts: Parts) -> Array:
-        return self.root_weights * self.unweighted(parts)
-
-    @jax.jit
-    def unweighted(self, parts: Parts) -> Array:
-        return sample_kspace(self.sampling, _joined(parts), self.basis, self.coil_maps)
+        samples = sample_kspace(self.sampling, _joined(parts), self.basis, self.coil_maps)
+        return self.root_weights * samples
 
 
 def _model(
@@ -150,11 +144,6 @@ def _on_parts(operator: ToeplitzNormal, parts: Parts) -> Parts:
     return _split(operator(_joined(parts)))
 
 
-def _outer_samples(sampling: KspaceSampling, is_measured: np.ndarray) -> np.ndarray:
-    radius = np.linalg.norm(np.asarray(sampling.trajectory), axis=-1) * is_measured[..., None]
-    return radius >= np.quantile(radius[is_measured], 1 - _OUTER_SHARE)
-
-
 def _noise_threshold(
     deviation: float, weights: np.ndarray, shape: tuple[int, ...], frames: int
 ) -> float:
@@ -169,17 +158,3 @@ def _convergence_check(fit: numerics.Convergence) -> Check:
     finding = f"The reconstruction {fit.status} after {fit.iterations} iterations."
     advice = "Check the trajectory, or raise --low-rank."
     return Check.of("kspace_converged", fit.converged, fit.iterations, finding, advice)
-
-
-def _kspace_check(errors: np.ndarray, outer_errors: np.ndarray, samples: np.ndarray) -> Check:
-    """Errors are squared. Unweighted, they are mostly those of the centre of k-space."""
-    noise = outer_errors.mean()
-    signal = max(np.mean(np.abs(samples) ** 2) - noise, 1e-3 * noise, 1e-30)
-    share = math.sqrt(max(errors.mean() - noise, 0) / signal)
-    return Check.of(
-        "kspace_residual",
-        share <= _POOR_FIT and signal > 0.1 * noise,
-        share,
-        f"Beyond the noise, the reconstruction leaves {share:.0%} of the samples unexplained.",
-        "Check the trajectory, the sequence and the order of the frames.",
-    )

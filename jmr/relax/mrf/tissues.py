@@ -13,7 +13,7 @@ from jmr.numerics.compute.batching import pad_to
 from jmr.relax.decomposition.components import MOST_COMPONENTS
 from jmr.relax.mrf.continuum import Continuum
 
-_SAMPLE = 1024  # voxels that set the times
+_SAMPLE = 512  # voxels that set the times
 _RICHEST = 8  # voxels of each tissue that join them, so that a rare one is not lost
 _BLUR_VOXELS = 1  # deviation of the means that set the times; the maps are not blurred
 _MOST_STEPS = 40
