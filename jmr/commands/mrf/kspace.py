@@ -1,7 +1,7 @@
 """A k-space file as images of coefficients, slice by slice or as one stack."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +17,7 @@ from jmr.relax.mrf.simulation import require_frames
 from jmr.relax.mrf.subspace import orthonormal
 from jmr.scan import Check
 
+_USUAL_B1 = (0.8, 1.2)  # for the basis; a map's own range is known only with the mask
 _BYTES_PER_SAMPLE = 64  # the samples in several forms, and their residual
 _BYTES_PER_COEFFICIENT = 500  # coil images, and the solver's copies
 _BYTES_PER_KERNEL_ENTRY = 32  # on the doubled grid, for each pair of coefficients
@@ -63,7 +64,9 @@ def reconstructed(
     require_frames(model, slabs[0].frames, f"The scan has {slabs[0].frames} frames")
     if basis is None:
         examples = slabs[len(slabs) // 2].central_courses()
-        basis = relax.subspace_basis(model, examples, options, options.subspace_rank)
+        b1_range = options.b1_range or (None if options.b1 is None else _USUAL_B1)
+        settings = replace(options, b1_range=b1_range)
+        basis = relax.subspace_basis(model, examples, settings, options.subspace_rank)
     elif options.subspace_rank is not None:
         raise InputError("A --basis has its own rank. Leave out --subspace-rank.")
     else:

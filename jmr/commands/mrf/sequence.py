@@ -39,6 +39,9 @@ def read_model(scan: Path, options: MrfOptions) -> relax.FingerprintTrain | rela
     )
     if options.diffusivity and not train.spoiler_area_mt_ms_per_m:
         raise InputError("--diffusivity needs a spoiler. For a table, give --spoiler-area.")
+    may_invert = train.inversion_time_ms is not None or train.preparations or train.balanced
+    if options.inversion_efficiency is not None and not may_invert:
+        raise InputError("--inversion-efficiency needs an inversion. Give --inversion-time.")
     if options.spoiler_area and options.diffusivity is None:
         warn("'spoiler-area' has no effect, since no 'diffusivity' is given.")
     return train

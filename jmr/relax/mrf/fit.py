@@ -99,7 +99,7 @@ def fit_mrf(
         b1_checks = (b1_check(given_b1, tissue.b1),)
     m0, real = np.abs(tissue.factor(features)), as_real(features, tissue, dictionary)
     level = nearest_level(tissue.b1, dictionary)
-    voxels = Voxels(real, level, mask, freedom=min(real.shape[1], signals.shape[1]))
+    voxels = Voxels(real, level, mask)
     parts = _components(voxels, m0, tissue, dictionary, continuum, settings, seed, progress)
 
     energy = np.linalg.norm(signals, axis=1).astype(float) ** 2 + 1e-300

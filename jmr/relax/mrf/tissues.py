@@ -20,8 +20,7 @@ _MOST_STEPS = 40
 _SETTLED = 1e-3  # relative fall of the misfit in one step
 _LONGEST_STEP = 0.7  # in the logarithm of a time
 _TRIED_REMOVALS = 2
-_WORTH = 2.0
-"""A tissue must explain this many times what one more unknown explains of mere noise."""
+_WORTH = 2.0  # a tissue must explain this many times what it would by chance
 _MODEL_ERROR = 1e-3  # of a typical signal: no scan follows its simulation more closely
 _FLUID_T2_MS = 500.0  # a short train hardly bounds the times of a fluid, and need not
 _HARMLESS_SHARE = 0.03
@@ -35,8 +34,6 @@ class Voxels(NamedTuple):
     signals: Float[np.ndarray, "voxel feature"]
     level: Int[np.ndarray, " voxel"]
     mask: Bool[np.ndarray, "x y z"]
-    freedom: int
-    """How many of the features hold noise of their own."""
 
 
 def shared_times(
@@ -62,8 +59,7 @@ def shared_times(
         fewer = sorted(_with_one_fewer(log_times, sample.solve(log_times)[0]), key=sample.misfit)
         trials = map(sample.descend, fewer[:_TRIED_REMOVALS])
         trial, trial_misfit = min(trials, key=lambda found: found[1])
-        noise = (misfit + least_misfit) / max(voxels.freedom - count, 1)
-        if trial_misfit - misfit > _WORTH * noise:
+        if trial_misfit - misfit > _WORTH * sample.chance_gain(log_times) + least_misfit:
             break
         log_times, misfit = trial, trial_misfit
     return np.exp(log_times[np.argsort(log_times[:, 1])])
@@ -131,6 +127,16 @@ class _Sample:
 
     def misfit(self, log_times: LogTimes) -> float:
         return self.solve(log_times)[1]
+
+    def chance_gain(self, log_times: LogTimes) -> float:
+        """What one more unknown could explain by chance: the misfit along a typical direction of it.
+
+        Noise spreads over all features, but an error of the model lies along a few.
+        """
+        atoms = _atoms_and_slopes(self.continuum, log_times)[0][self.level]
+        residuals = self.signals - (self.solve(log_times)[0][:, None] @ atoms)[:, 0]
+        sizes = np.linalg.svd(residuals, compute_uv=False) ** 2
+        return float(np.square(sizes).sum() / (sizes.sum() + 1e-30))
 
     def descend(self, log_times: LogTimes) -> tuple[LogTimes, float]:
         """Levenberg and Marquardt's steps, with the amounts solved anew at each trial."""
