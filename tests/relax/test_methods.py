@@ -49,9 +49,10 @@ def test_every_method_recovers_sparse_weights_on_distinct_atoms(method):
         ("tikhonov-curvature", np.diff(np.eye(30), 2, axis=0)),
     ],
 )
-def test_quadratic_penalties_equal_scipy_on_the_stacked_system(method, rows):
+@pytest.mark.parametrize("strength", [0.003, 0.05, 1.0])
+def test_quadratic_penalties_equal_scipy_on_the_stacked_system(method, rows, strength):
     np.testing.assert_allclose(
-        weights_by(method, sparsity=0.05), stacked_nnls(0.05 * rows), atol=1e-6
+        weights_by(method, sparsity=strength), stacked_nnls(strength * rows), atol=1e-6
     )
 
 

@@ -66,13 +66,16 @@ def nonnegative_pursuit(
     best, least = support.copy(), misfit(weights)
     for _ in range(_MOST_EXCHANGES):
         trial = grown(np.ones(len(support), bool))
-        weakest = np.where(trial, usage(_solve_on(problem, trial)), np.inf).argmin(axis=1)
+        widened = _solve_on(problem, trial)
+        weakest = np.where(trial, usage(widened), np.inf).argmin(axis=1)
         trial[rows, weakest] &= trial.sum(axis=1) <= components
         if (trial == support).all():
             break
         support, weights = trial, _solve_on(problem, trial)
         better = (reached := misfit(weights)) < least
         best[better], least[better] = support[better], reached[better]
+        if joint:  # Algorithm 7 picks the next atom before it refits
+            weights = csr_array(widened.multiply(support))
     return _solve_on(problem, best)
 
 

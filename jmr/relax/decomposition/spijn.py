@@ -8,7 +8,7 @@ Each pass is, for every voxel y and with the prices p = λ·log₁₀J/√w,
 """
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from scipy.sparse import csr_array
 
 from jmr.numerics import Progress, Solution, Status
@@ -31,12 +31,13 @@ def spijn_passes(
     """From given weights C. `coupled` selects the thesis's third reweighting scheme."""
     strength = sparsity * np.log10(max(len(problem.signals), 2))
     variances, changes = np.ones(problem.atom_count), []
-    # An atom that no voxel uses is pruned.
     while len(changes) < most_passes and len(atoms := used_columns(weights)):
-        usage = np.sqrt(np.bincount(weights.indices, weights.data**2)[atoms])  # ‖Cᵢ‖₂
+        usage = np.sqrt(np.bincount(weights.indices, weights.data**2, problem.atom_count))  # ‖Cᵢ‖₂
         if coupled:
-            variances[atoms] = _third_scheme(problem, atoms, usage, variances[atoms])
+            # Unused atoms stay cheap if they are like used ones, and can return. None is pruned.
+            atoms, variances = np.arange(len(usage)), _third_scheme(problem, usage, variances)
         else:
+            usage = usage[atoms]
             variances[atoms] = usage + FLOOR
         prices = strength / np.sqrt(variances[atoms])
         renewed, _ = problem.solve(atoms, penalty=prices[None])
@@ -53,12 +54,9 @@ def spijn_passes(
 
 
 def _third_scheme(
-    problem: Problem,
-    atoms: Int[np.ndarray, " used"],
-    usage: Float[np.ndarray, " used"],
-    variances: Float[np.ndarray, " used"],
-) -> Float[np.ndarray, " used"]:
-    matrix = problem.matrices[int(np.median(problem.group))][:, atoms]
+    problem: Problem, usage: Float[np.ndarray, " atom"], variances: Float[np.ndarray, " atom"]
+) -> Float[np.ndarray, " atom"]:
+    matrix = problem.matrices[int(np.median(problem.group))]
     gram = FLOOR * np.eye(len(matrix)) + (matrix * variances) @ matrix.T
     leverage = (matrix * np.linalg.solve(gram, matrix)).sum(axis=0)
     return coupled_variances(usage, variances, leverage)
