@@ -8,6 +8,8 @@ from typing import Annotated, Literal
 from cyclopts import App, CycloptsError, Parameter
 
 from experiments.benchmarks.harness import run_benchmarks
+from experiments.data.fetch import lay_out
+from experiments.data.manifest import MANIFEST
 from experiments.runner import run_all
 from jmr import InputError
 
@@ -88,6 +90,22 @@ def benchmark(
         What the subject `devices` compares with the CPU. By default, the GPU or TPU that JAX finds.
     """
     return run_benchmarks(names, output, quick, _checked_folder(data), device)
+
+
+@app.command(name="data")
+def fetch_data(folder: Path, /, *scans: str, manifest: Path = MANIFEST) -> int:
+    """Lay out the folder of real scans from their public git repositories.
+
+    Parameters
+    ----------
+    folder
+        Where to put them. Scans that are already there are checked and kept.
+    scans
+        Names such as `relax/brain_mese56`. By default, all.
+    manifest
+        The TOML file that gives each scan's repository, commit and hashes.
+    """
+    return lay_out(folder, manifest, scans)
 
 
 def _checked_folder(data: Path | None) -> Path | None:

@@ -1,0 +1,1 @@
+"""Lays out the folder of real scans from their public repositories."""
