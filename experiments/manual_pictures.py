@@ -19,7 +19,8 @@ from jmr.plot.report import png
 _FROM_REPORTS = {
     "myelin": ("myelin {myelin}/mese.nii.gz --mask {myelin}/mask.nii.gz", "Maps", 352),
     "mrf": (
-        "mrf {mrf}/mrf.nii.gz --sequence {mrf}/sequence.tsv --inversion-time 20",
+        "mrf {kspace}/scan.h5 --sequence {kspace}/sequence.tsv --inversion-time 20 "
+        "--time-bandwidth 0",
         "Components",
         704,
     ),

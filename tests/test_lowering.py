@@ -14,6 +14,9 @@ import pytest
 from jmr import numerics, odf, perfusion, pulse, relax
 from jmr.numerics.compute import devices
 from jmr.numerics.compute.block_sizes import BlockSize
+from jmr.relax.mrf.continuum import continuum_of
+from jmr.relax.mrf.refinement import Tissue, atoms_at
+from jmr.relax.mrf.tissues import Voxels, amounts_of, warn_of_limits
 
 JITTED = type(jax.jit(abs))
 EXPORTED_AS = {"gpu": "cuda", "tpu": "tpu"}
@@ -34,7 +37,14 @@ def relax_fits():
     for method in ("pooled", "regnnls", "bayesian", "reweighted-nnls-2"):
         fit(method, b1=np.ones(scan.mask.shape))  # one B1, so that one block holds all voxels
     scan = relax.mrf_phantom(size=4, snr=500, train=relax.lobed_train(40))
-    relax.fit_mrf(scan.series, scan.train, relax.MrfSettings(steps=16, b1_range=(0.95, 1)))
+    relax.fit_mrf(scan.series, scan.train, relax.MrfSettings(method="match", steps=16))
+    # A whole search for tissues would solve hundreds of blocks of an accelerator's size.
+    grid_ms = np.geomspace(10, 5000, 16)
+    continuum = continuum_of(relax.fingerprint_dictionary(scan.train, grid_ms, grid_ms))
+    tissue = Tissue(grid_ms[-1:], grid_ms[:1], np.ones(1), np.ones((1, 40)))
+    voxels = Voxels(atoms_at(continuum, tissue), np.zeros(1, int), np.ones((1, 1, 1), bool))
+    amounts_of(voxels, continuum, grid_ms[None, [9, 3]])
+    warn_of_limits(continuum, grid_ms[None, [9, 3]], np.ones(1))
 
 
 def kspace_fits():

@@ -186,3 +186,14 @@ def test_a_measured_brain_is_explained_under_a_smooth_b1(run, scans):
     assert np.median(result["residual"][inside]) < 0.1
     assert np.abs(np.diff(b1, axis=0))[inside[1:] & inside[:-1]].max() < 2
     assert 1.1 < b1[88, 120, 0] / np.quantile(b1[inside], 0.05) < 1.5  # bright in the middle
+
+
+def test_a_pulseq_file_is_the_sequence_and_is_recorded(run, scans, tmp_path):
+    path = scans / "relax/mrf_trains/yun1000.seq"
+    train = relax.FingerprintTrain(**io.read_pulseq(path) | {"pulse_shape": None})
+    series = fingerprints(train, np.full((2, 2, 1), 850.0), np.array(50.0))
+    nib.save(nib.Nifti1Image(series, np.eye(4)), tmp_path / "scan.nii")
+    flags = ("--sequence", path, "--time-bandwidth", 0, "--steps", 20, "--method", "match")
+    result = run("mrf", tmp_path / "scan.nii", *flags)
+    assert str(path) in result.record["inputs"]
+    np.testing.assert_allclose(result["T2map"], 0.05, rtol=0.01)

@@ -341,7 +341,7 @@ def test_a_file_that_is_cut_anywhere_is_refused(tmp_path):
     line_ends = [found.end() for found in re.finditer("\n", text)]
     for end in [0, *line_ends[:70:3], *line_ends[70::200], *line_ends[-4:], len(text) - 1]:
         path.write_text(text[:end])
-        with pytest.raises(InputError, match=r"truncated or damaged|not a Pulseq file"):
+        with pytest.raises(InputError, match=r"truncated or damaged|not a Pulseq file|is empty"):
             read_pulseq(path)
 
 

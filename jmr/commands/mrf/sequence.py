@@ -56,7 +56,7 @@ def _table_fields(table: Path, scan: Path, options: MrfOptions) -> dict[str, Any
 
 
 def is_pulseq(sequence: Path) -> bool:
-    return sequence.name.lower().endswith((".seq", ".seq.gz"))
+    return sequence.suffix.lower() == ".seq"
 
 
 def given_flags(options: MrfOptions, names: tuple[str, ...]) -> str:

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from jmr.errors import InputError
+from jmr.io.files import require_file
 
 Sections = dict[str, list[str]]
 """The lines under each heading, such as `[RF]` or `extension ROTATIONS 2`, without comments."""
@@ -121,11 +122,8 @@ def _by_id(lines: list[str]) -> dict[str, list[str]]:
 
 
 def _read(path: Path, most_bytes: int = -1) -> str:
-    try:
-        with path.open("rb") as file:
-            return file.read(most_bytes).decode("latin-1")  # which keeps every byte
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    with require_file(path, "Pulseq file").open("rb") as file:
+        return file.read(most_bytes).decode("latin-1")  # which keeps every byte
 
 
 def _split(text: str) -> Sections:

@@ -12,7 +12,7 @@ from jmr.scan.checks import Check
 
 _MOST_SAMPLES = 128  # of each readout; all would take longer than the reconstruction's steps
 _OUTER_SHARE = 0.25  # of the samples; furthest from the centre, they hold mostly noise
-_POOR_FIT = 0.2  # of the signal, beyond the noise
+_POOR_FIT = 0.1  # of the signal, beyond the noise; sound simulations leave up to 0.04
 _FAINTEST_SIGNAL = 0.1  # of the noise's power
 
 Errors = Float[np.ndarray, "partition readout sample"]

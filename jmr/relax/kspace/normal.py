@@ -32,8 +32,8 @@ def density_weights(
 
     Each is the area that a sample stands for, in squared steps of k-space.
     """
-    positions = [(jnp.arange(2 * size) - size) / size for size in shape]
-    window = jnp.outer(*(jnp.exp(-0.5 * (own / _DENSITY_WINDOW) ** 2) for own in positions))
+    x, y = ((jnp.arange(2 * size) - size) / size for size in shape)
+    window = jnp.exp(-0.5 * (x[:, None] ** 2 + y[None] ** 2) / _DENSITY_WINDOW**2)
 
     def of_partition(given: tuple[Array, Array]) -> Array:
         points, measured = given

@@ -69,7 +69,8 @@ def reconstruct(
     weights = np.square(np.asarray(forward.root_weights[..., 0]))
     probe = Probe.of(sampling, samples, weights)
     parts, history, deviation = jnp.zeros_like(normal_equations.target), (), probe.outer_deviation()
-    for _ in range(_MOST_ROUNDS):
+    rounds = 0
+    while True:
         weight = strength * _noise_threshold(deviation, weights, parts.shape, len(basis))
         fit = numerics.invert_with_progress(
             forward,
@@ -83,7 +84,8 @@ def reconstruct(
         parts, history = fit.value, history + fit.history
         errors = probe.errors(_joined(parts), forward.basis, forward.coil_maps)
         assumed, deviation = deviation, probe.deviation(errors)
-        if 1 / _SETTLED_NOISE < deviation / assumed < _SETTLED_NOISE:
+        rounds += 1
+        if rounds == _MOST_ROUNDS or 1 / _SETTLED_NOISE < deviation / assumed < _SETTLED_NOISE:
             break
 
     return Reconstruction(

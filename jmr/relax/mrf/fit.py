@@ -1,12 +1,12 @@
 """T1, T2 and tissue components from a fingerprinting series."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Inexact
+from jaxtyping import Bool, Float
 
-from jmr.errors import InputError, warn
+from jmr.errors import warn
 from jmr.numerics import Progress, Status
 from jmr.numerics.solution import silent
 from jmr.relax.decomposition.components import MOST_COMPONENTS, list_components
@@ -16,9 +16,8 @@ from jmr.relax.mrf.checks import b1_check, b1_estimate_check, basis_check, resid
 from jmr.relax.mrf.continuum import Continuum, continuum_of
 from jmr.relax.mrf.dictionary import Dictionary
 from jmr.relax.mrf.refinement import Tissue, atoms_at
-from jmr.relax.mrf.simulation import dictionary_for, require_frames
-from jmr.relax.mrf.single_tissue import as_real, best_tissue, nearest_level, with_polarity
-from jmr.relax.mrf.subspace import orthonormal, own_subspace
+from jmr.relax.mrf.single_tissue import as_real, best_tissue, nearest_level
+from jmr.relax.mrf.subspace import in_one_space
 from jmr.relax.mrf.tissues import Voxels, amounts_of, shared_times, warn_of_limits
 from jmr.relax.mrf.transmit import estimate_b1
 from jmr.relax.signals.fingerprinting import FingerprintTrain
@@ -27,7 +26,6 @@ from jmr.scan.voxels import unmask, usable_voxels
 from jmr.settings.relax import JOINT_METHODS, MrfSettings
 
 _POOL_BORDERS_T2_MS = (30.0, 200.0)
-_EXAMPLES = 256  # voxels that show the receiver's phase and the series' rank
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,7 +76,7 @@ def fit_mrf(
     signals /= (scale := float(np.abs(signals).max()))
     given_b1 = None if b1 is None else b1[mask].astype(float)
     progress("Building the dictionary", 0, 1)
-    signals, subspace, whole, dictionary = _in_one_space(signals, basis, model, settings, given_b1)
+    signals, dictionary, whole, rank = in_one_space(signals, basis, model, settings, given_b1)
     assert dictionary.basis is not None
     features = signals @ dictionary.basis.conj().T
     continuum = continuum_of(dictionary) if settings.refine else None
@@ -106,10 +104,9 @@ def fit_mrf(
     inside = np.linalg.norm(real, axis=1).astype(float) ** 2 + 1e-300
     residual = np.sqrt(np.maximum(energy - inside + parts.misfit**2, 0) / energy)
     checks = [residual_check(parts.misfit / np.sqrt(inside), residual), *b1_checks]
-    if subspace is not None:
+    if rank is not None:
         kept = np.linalg.norm(dictionary.atoms, axis=-1) / np.linalg.norm(whole.atoms, axis=-1)
         checks.append(basis_check(kept[level, best]))
-        dictionary = replace(dictionary, basis=dictionary.basis @ subspace.T)
     course = parts.course
     return MrfFit(
         checks=announced(*checks, *(() if course is None else course.checks)),
@@ -122,44 +119,13 @@ def fit_mrf(
         component_t1_ms=parts.times_ms[:, 0],
         component_t2_ms=parts.times_ms[:, 1],
         residual=unmask(residual, mask),
-        dictionary=dictionary,
+        dictionary=whole,
         sparsity=None if course is None else course.sparsity,
-        subspace_rank=None if subspace is None else subspace.shape[1],
+        subspace_rank=rank,
         is_refined=continuum is not None,
         status=Status.CONVERGED if course is None else course.status,
         history=() if course is None else course.history,
     )
-
-
-def _in_one_space(
-    signals: Inexact[np.ndarray, "voxel value"],
-    basis: np.ndarray | None,
-    model: FingerprintTrain | Dictionary,
-    settings: MrfSettings,
-    b1: np.ndarray | None,
-) -> tuple[np.ndarray, np.ndarray | None, Dictionary, Dictionary]:
-    """The signals, as frames or as coefficients in an orthonormal subspace; that subspace; the
-    dictionary of whole signals; and the compressed one that goes with the signals."""
-    subspace, count = None, signals.shape[1]
-    if basis is None:
-        require_frames(model, count, f"The series has {count} time points")
-    else:
-        subspace, to_subspace = orthonormal(basis)
-        if len(to_subspace) != count:
-            raise InputError(
-                f"There are {count} coefficients, but the basis has {len(to_subspace)}."
-            )
-        require_frames(model, len(basis), f"The basis has {len(basis)} time points")
-        signals = signals @ to_subspace
-    examples = signals[:: len(signals) // _EXAMPLES + 1]
-    examples = examples if subspace is None else examples @ subspace.T
-    whole = dictionary_for(examples, model, settings, b1)
-    if subspace is None:
-        compressed = whole.compressed(settings.rank)
-        if (subspace := own_subspace(examples, compressed)) is None:
-            return with_polarity(signals, compressed, b1), None, whole, compressed
-        signals = signals @ subspace.conj()
-    return signals, subspace, whole, whole.within(subspace).compressed(settings.rank)
 
 
 class _Components(NamedTuple):

@@ -44,8 +44,8 @@ def _as_received(fixed: Dictionary, phase_deg: np.ndarray, examples: np.ndarray)
     turns = np.exp(1j * np.deg2rad(phase_deg))
     if np.allclose(turns, turns.flat[0]):
         return fixed
-    if np.allclose(turns.imag, 0):
-        turns = turns.real
+    if np.allclose(np.imag(turns), 0):
+        turns = np.real(turns)
     some = fixed.atoms[len(fixed.b1) // 2, :: len(fixed.t1_ms) // 500 + 1]
     units = some / np.linalg.norm(some, axis=1, keepdims=True)
 

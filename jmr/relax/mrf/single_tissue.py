@@ -51,7 +51,7 @@ def as_real(
     features: Inexact[np.ndarray, "voxel feature"], tissue: Tissue, dictionary: Dictionary
 ) -> Float[np.ndarray, "voxel feature"]:
     """Without each voxel's own phase."""
-    if np.iscomplexobj(dictionary.basis):
+    if dictionary.basis is not None and np.iscomplexobj(dictionary.basis):
         return np.real(features * np.exp(-1j * np.angle(tissue.factor(features)))[:, None])
     return to_real(features, tissue.atom)
 

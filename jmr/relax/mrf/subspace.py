@@ -1,6 +1,7 @@
 """The few time courses that all of a scan's signals are sums of."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Inexact
@@ -11,8 +12,10 @@ from jmr.numerics import nnls
 from jmr.relax.decomposition.matching import to_real
 from jmr.relax.mrf.dictionary import Dictionary
 from jmr.relax.mrf.simulation import Model, dictionary_for, require_frames
+from jmr.relax.mrf.single_tissue import with_polarity
 from jmr.settings.relax import MrfSettings
 
+_EXAMPLES = 256  # voxels that show the receiver's phase and the series' rank
 _BASIS_STEPS = 24  # of T1 and of T2: a finer dictionary has the same leading singular vectors
 _LOST_SIGNAL = 0.02  # of a typical atom: what a basis may leave out, which then aliases
 _RANKS = (4, 16)  # the fewest and the most that are chosen
@@ -20,6 +23,46 @@ _FEWEST_COEFFICIENTS = 3  # M0, T1 and T2
 _GAP = 10  # between the last singular value of an expanded series and those of its rounding
 _ROUNDING = 1e-3  # of the largest singular value: as coarse as 12-bit integers
 _GRID_ERROR = 2e-3  # of an exact signal, as a sum of the atoms around it
+
+
+class Comparable(NamedTuple):
+    """Signals and a compressed dictionary that have the same time points, or coefficients."""
+
+    signals: Inexact[np.ndarray, "voxel value"]
+    dictionary: Dictionary
+    whole: Dictionary
+    """The compressed dictionary of all frames."""
+    rank: int | None
+    """Of the subspace, if the signals are coefficients in one."""
+
+
+def in_one_space(
+    signals: Inexact[np.ndarray, "voxel value"],
+    basis: Inexact[np.ndarray, "frame rank"] | None,
+    model: Model,
+    settings: MrfSettings,
+    b1: np.ndarray | None,
+) -> Comparable:
+    """Atoms are projected onto the given basis, or onto the series' own subspace if it has one."""
+    subspace, count = None, signals.shape[1]
+    if basis is None:
+        require_frames(model, count, f"The series has {count} time points")
+    else:
+        subspace, to_subspace = orthonormal(basis)
+        if basis.shape[1] != count:
+            raise InputError(f"There are {count} coefficients, but the basis has {basis.shape[1]}.")
+        require_frames(model, len(basis), f"The basis has {len(basis)} time points")
+        signals = signals @ to_subspace
+    examples = signals[:: len(signals) // _EXAMPLES + 1]
+    examples = examples if subspace is None else examples @ subspace.T
+    simulated = dictionary_for(examples, model, settings, b1)
+    whole = simulated.compressed(settings.rank)
+    if subspace is None:
+        if (subspace := _own_subspace(examples, whole)) is None:
+            return Comparable(with_polarity(signals, whole, b1), whole, whole, None)
+        signals = signals @ subspace.conj()
+    projected = simulated.within(subspace).compressed(settings.rank)
+    return Comparable(signals, projected, whole, subspace.shape[1])
 
 
 def subspace_basis(
@@ -65,7 +108,7 @@ def orthonormal(
     return subspace, stretch.T
 
 
-def own_subspace(
+def _own_subspace(
     examples: Inexact[np.ndarray, "example frame"], dictionary: Dictionary
 ) -> Inexact[np.ndarray, "frame rank"] | None:
     """The subspace of a series that was expanded from a few coefficients, or None.

@@ -83,8 +83,8 @@ def warn_of_limits(
     share = totals[is_held & (times_ms[:, 1] < _FLUID_T2_MS)].sum() / (totals.sum() + 1e-30)
     if share > _HARMLESS_SHARE:
         warn(
-            f"Components with {share:.0%} of the magnetisation lie at a limit of T1 or T2. They may "
-            "stand for what the model lacks, such as magnetisation transfer, and not for tissues."
+            f"Components with {share:.0%} of the magnetisation lie at a limit of T1 or T2. They "
+            "may be no tissues, and stand for what the model lacks, such as magnetisation transfer."
         )
 
 
@@ -129,7 +129,7 @@ class _Sample:
         return self.solve(log_times)[1]
 
     def chance_gain(self, log_times: LogTimes) -> float:
-        """What one more unknown could explain by chance: the misfit along a typical direction of it.
+        """What one more unknown could explain by chance: the misfit along its typical direction.
 
         Noise spreads over all features, but an error of the model lies along a few.
         """
