@@ -7,8 +7,10 @@ block size. It also gets the weight that the truth favours, and only `pics` itse
 import functools
 import importlib
 import importlib.util
+import os
 from collections.abc import Iterator
 from pathlib import Path
+from unittest import mock
 
 import jax.numpy as jnp
 import numpy as np
@@ -65,7 +67,8 @@ def against_bart(bench: Bench) -> Iterator[Measurement]:
     io.write_ismrmrd(folder / "scan.h5", as_scan(phantom))
     (folder / "train.tsv").write_text(tables_of(phantom)["sequence.tsv"])
     flags = ("--sequence", folder / "train.tsv", "--inversion-time", 20, "--time-bandwidth", 0)
-    first, ours = (bench.jmr("mrf", folder / "scan.h5", *flags) for _ in range(2))
+    with mock.patch.dict(os.environ, JMR_CACHE_DIR=str(folder / "cache")):
+        first, ours = (bench.jmr("mrf", folder / "scan.h5", *flags) for _ in range(2))
     result = folder / "result"
     basis = np.load(result / "basis.npy")
 
@@ -90,7 +93,9 @@ def against_bart(bench: Bench) -> Iterator[Measurement]:
         ratio = error / min(theirs.values())
         yield Measurement(f"{name}: mean error over BART's least", ratio, at_most=1, detail=detail)
     theirs_s = min(cost.seconds for cost, _ in runs.values())
-    detail = f"{ours.seconds:.1f} against {theirs_s:.1f} s; {first.seconds:.1f} s in the first run"
+    detail = (
+        f"{ours.seconds:.1f} against {theirs_s:.1f} s; {first.seconds:.1f} s with nothing compiled"
+    )
     ratio = ours.seconds / theirs_s
     yield Measurement("jmr mrf: time over that of pics", ratio, at_most=0.5, detail=detail)
     yield Measurement("jmr mrf: peak memory", max(first.peak_gb, ours.peak_gb), "GB", at_most=3)

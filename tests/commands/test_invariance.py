@@ -18,7 +18,12 @@ TURNS = [
 ]
 CASES = {
     "myelin": ("mese", "MWFmap", 0.01, []),
-    "mrf": ("mrf", "T1map", 1e-3, ["--steps", 24, "--rank", 8, "--inversion-time", 20]),
+    "mrf": (
+        "mrf",
+        "T1map",
+        1e-3,
+        ["--steps", 24, "--rank", 8, "--method", "match", "--inversion-time", 20],
+    ),
     "odf": ("dwi", "fod", 1e-3, []),
     "pulse": ("bold", "velocity", 0.01, []),
     "perfusion": (
