@@ -8,9 +8,11 @@ from matplotlib.figure import Figure
 
 from experiments.findings import Findings
 from experiments.spijn import pictures
-from experiments.spijn.pictures import POOLS, Panel, in_mask, panels_figure
+from experiments.spijn.pictures import Panel, in_mask, panels_figure
 from jmr import io, relax
 from jmr.plot.maps import upright
+
+_POOLS = ("T2 up to 30 ms", "T2 of 30 to 200 ms", "T2 above 200 ms")
 
 
 def compare(
@@ -19,7 +21,8 @@ def compare(
     """`methods` holds each method's settings, and the `figure` that shows its components."""
     signals, dictionary, level, mask = _real_signals(brain, stride, steps)
     t1_ms, t2_ms = dictionary.t1_ms, dictionary.t2_ms
-    norms, pools = np.linalg.norm(signals, axis=1), pictures.pools_of(t1_ms, t2_ms)
+    norms = np.linalg.norm(signals, axis=1)
+    pools = pictures.pools_of(np.full_like(t1_ms, np.nan), t2_ms)  # by T2 alone
     figures, rows, totals, shares = {}, [], {}, {}
     for name, given in methods.items():
         fit = relax.decompose(
@@ -44,8 +47,8 @@ def compare(
             rows.append({"method": "two singular vectors", "residual": unrestricted})
     figures["figure_4_16"] = pictures.atoms_figure(totals, t1_ms, t2_ms)
     panels = [
-        Panel(in_mask(own[:, k], mask), f"{name}\n{pool}", "share (ratio)", (0, 1 if k else 0.3))
-        for k, pool in enumerate(POOLS)
+        Panel(in_mask(own[:, k], mask), f"{name}\n{pool}", "share (ratio)", (0, 1 if k else 0.6))
+        for k, pool in enumerate(_POOLS)
         for name, own in shares.items()
     ]
     figures["figure_4_17"] = panels_figure(panels, len(shares))

@@ -35,7 +35,8 @@ def compare(
         scan, panels = scan_at(snr), []
         for name, fit in {
             "spijn": scan.spijn(strength),
-            "jrnnomp": scan.decompose(method="jrnnomp", segments=2, max_components=4),
+            "jrnnomp, K = 4": scan.decompose(method="jrnnomp", segments=2, max_components=4),
+            "jrnnomp, K = 8": scan.decompose(method="jrnnomp", segments=2, max_components=8),
         }.items():
             own = _error_panels(scan, fit, f"{name}, SNR {snr:g}")
             row = {"snr": snr, "method": name, "components": len(fit.used_atoms)}

@@ -1,7 +1,7 @@
 """§4.6.2: how SPIJN's result depends on its λ."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -12,14 +12,20 @@ from experiments.spijn.two_components import mixtures
 
 _STRENGTH_RANGE = (0.003, 30.0)
 _QUANTITIES = ("relative error (ratio)", "components (count)", "passes (count)")
-_Case = tuple[str, str, int, float]
+
+
+class _Case(NamedTuple):
+    sequence: str
+    method: str
+    voxels: int
+    snr: float
 
 
 def study(
     *,
     seed: int,
-    figures: dict[str, list[_Case]],
-    probes: list[_Case],
+    figures: dict[str, list[list]],
+    probes: list[list],
     steps: int,
     stride: int = 1,
     draw: bool = True,
@@ -30,7 +36,7 @@ def study(
     """
     strengths, rows, courses = np.geomspace(*_STRENGTH_RANGE, steps), [], {}
     for case in dict.fromkeys(
-        tuple(case) for cases in (*figures.values(), probes) for case in cases
+        _Case(*case) for cases in (*figures.values(), probes) for case in cases
     ):
         sequence, method, voxels, snr = case
         scan = mixtures(sequence, np.full(voxels, 0.5), snr, seed, stride)
@@ -49,15 +55,15 @@ def study(
     for name, cases in figures.items() if draw else ():
         scaled = name == "figure_4_26"
         curves = {
-            _name(case): (strengths / (np.log10(case[2]) if scaled else 1), courses[tuple(case)])
-            for case in cases
+            _name(case): (strengths / (np.log10(case.voxels) if scaled else 1), courses[case])
+            for case in map(_Case._make, cases)
         }
         drawn[name] = _figure(curves, "λ/log₁₀J (a.u.)" if scaled else "λ (a.u.)", cases[0][0])
     return Findings(drawn, {"choices": table})
 
 
-def _name(case: tuple[Any, ...]) -> str:
-    return f"{case[1]}, {case[2]} voxels, SNR {case[3]:g}"
+def _name(case: _Case) -> str:
+    return f"{case.method}, {case.voxels} voxels, SNR {case.snr:g}"
 
 
 def _loss_of_the_second_component(scan: Simulation, method: str) -> dict[str, float]:
@@ -81,7 +87,7 @@ def _figure(curves: Mapping[str, tuple[np.ndarray, np.ndarray]], label: str, tit
         axes = figure.add_subplot(1, 3, column + 1)
         for name, (strengths, course) in curves.items():
             axes.plot(strengths, course[:, column], ".-", label=name)
-        axes.set(xscale="log", yscale="linear" if column else "log", title=title)
+        axes.set(xscale="log", yscale="linear" if column == 2 else "log", title=title)
         axes.set(xlabel=label, ylabel=quantity)
     figure.axes[1].legend(frameon=False, fontsize="small")
     return figure

@@ -19,7 +19,8 @@ def compare(
     grid_ms, snr = tuple(np.geomspace(10, 5000, steps)), 100 if sequence == "T2" else 50
     scan = simulate(sequence, _TRUTH, _TISSUES_MS, (grid_ms, grid_ms), snr, seed)
     t1_ms, t2_ms = scan.atoms.t1_ms, scan.atoms.t2_ms
-    weights = {method: scan.voxel_wise(method, 8).weights for method in rivals}
+    # The thesis gives no limits here. A pursuit needs more atoms than it ends up using.
+    weights = {m: scan.voxel_wise(m, 8 if m == "bayesian" else 20).weights for m in rivals}
     weights["spijn"] = scan.decompose(method="spijn", sparsity=sparsity).weights
     maps = {method: own @ pools_of(t1_ms, t2_ms) for method, own in weights.items()}
     rows = [

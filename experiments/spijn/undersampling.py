@@ -11,7 +11,7 @@ from jmr.relax.kspace.phantom import spiral_arms
 
 _ARMS = 34
 _ECHOES_MS = tuple(10.0 * np.arange(1, 61))
-_GLOVE_MS = np.array([[160.0, 520], [110, 370]])  # T1 and T2, inside the glove and around it
+_GLOVE_MS = np.array([[163.0, 520], [108, 366]])  # T1 and T2, inside the glove and around it
 _GLOVE_T1_MS = tuple(np.r_[5:150:5, 150:300:10, 300:1001:30].astype(float))
 _GLOVE_T2_MS = tuple(np.r_[4:10:2, 10:150:5, 150:501:10].astype(float))
 _Scan = tuple[str, int]
@@ -67,7 +67,7 @@ def _fits(
             ]
         )
         deviation = np.abs(courses).max() / snr * np.sqrt(_ARMS / arms / 2)
-        signals = random.normal(series.real, deviation) @ atoms.basis.T
+        signals = random.normal(np.real(series), deviation) @ atoms.basis.T
         fit = relax.spijn(signals, atoms.signals, sparsity)
         name, used = f"{sequence}, {arms} of {_ARMS} arms", fit.used_atoms
         panels.append(component_panels(fit.weights, atoms.t1_ms, atoms.t2_ms, mask, name))

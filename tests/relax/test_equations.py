@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import linalg, optimize
+from scipy import optimize
 
 from jmr import relax
 
@@ -69,7 +69,7 @@ def priced_nnls(signal, prices):
 def test_reweighted_l1(method, strength):
     expected = []
     for signal in SIGNALS:
-        w = np.ones(30)
+        c, w = np.zeros(30), np.ones(30)
         for _ in range(9):
             c = priced_nnls(signal, strength * w)
             w = np.sqrt(leverages(c / w)) if method[-1] == "2" else 1 / (0.01 + c)  # (3.18), (3.17)
@@ -80,7 +80,7 @@ def test_reweighted_l1(method, strength):
 def ridge(atoms, deviations, signal, weight):
     """(3.13) and (3.14)."""
     tall = np.vstack([atoms * deviations, np.sqrt(weight) * np.eye(len(deviations))])
-    return deviations * linalg.lstsq(tall, np.pad(signal, (0, len(deviations))))[0]
+    return deviations * np.linalg.lstsq(tall, np.pad(signal, (0, len(deviations))))[0]
 
 
 @pytest.mark.parametrize("strength", [0.001, 0.02, 0.3])
@@ -117,7 +117,7 @@ def test_orthogonal_pursuit(count):
         support = []
         while len(support) < count:  # Algorithm 3
             support.append(np.abs(ATOMS.T @ (signal - ATOMS @ weights)).argmax())
-            weights[support] = linalg.lstsq(ATOMS[:, support], signal)[0]
+            weights[support] = np.linalg.lstsq(ATOMS[:, support], signal)[0]
     assert_gives(expected, "omp", max_components=count)
 
 
