@@ -50,9 +50,16 @@ class Simulation:
         strength = self.noise / float(np.median(np.linalg.norm(self.signals, axis=1)))
         return self.decompose(method=method, sparsity=strength, max_components=components)
 
-    def spijn(self, strength: float, method: str = "spijn") -> relax.Decomposition:
-        """Algorithm 8 to the letter: the signals keep their size, and λ has no factor log J."""
+    def spijn(
+        self, strength: float, method: str = "spijn", first: np.ndarray | None = None
+    ) -> relax.Decomposition:
+        """Algorithm 8 to the letter: the signals keep their size, and λ has no factor log J.
+
+        It starts from the NNLS fit of its own signals, or else of the signals `first`.
+        """
         problem, start = self._unscaled
+        if first is not None:
+            start, _ = replace(problem, signals=first).solve()
         sparsity = strength / np.log10(len(self.signals))
         fit = spijn_passes(problem, start, sparsity, method == "spijn-3")
         return problem.decomposition(fit.value, fit.status, fit.history)

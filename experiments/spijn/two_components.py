@@ -65,8 +65,8 @@ def table(
     `probes` names, by SNR, further rows that each change one of the thesis's settings.
     """
 
-    def scan_of(voxels: int = _VOXELS, echoes_ms: Grid = ECHOES_MS) -> Simulation:
-        return mixtures(sequence, np.full(voxels, 0.5), snr, seed, stride, echoes_ms=echoes_ms)
+    def scan_of(echoes_ms: Grid = ECHOES_MS) -> Simulation:
+        return mixtures(sequence, np.full(_VOXELS, 0.5), snr, seed, stride, echoes_ms=echoes_ms)
 
     def row(name: str, scan: Simulation, fit: relax.Decomposition) -> dict[str, Any]:
         published = _PUBLISHED[sequence].get(f"{snr:g}", {}).get(name.split(",")[0], [None] * 4)
@@ -94,9 +94,10 @@ def _probe(
         case "nnls, echoes 13 ms apart":
             scan = scan_of(echoes_ms=tuple(1.3 * np.array(ECHOES_MS)))
             return scan, scan.decompose(method="nnls")
-        case "spijn, 400 voxels":
-            scan = scan_of(400)
-            return scan, scan.spijn(strength * np.log(400) / np.log(_VOXELS))
+        case "spijn, started from the mean signal":
+            scan = scan_of()
+            mean = np.tile(scan.signals.mean(axis=0), (_VOXELS, 1))
+            return scan, scan.spijn(strength, first=mean)
         case "spijn, least λ for two atoms":  # where §4.6.2 finds the fastest convergence
             scan = scan_of()
             fits = (scan.spijn(own) for own in np.geomspace(0.01, 10, 31))
