@@ -4,7 +4,7 @@ import numpy as np
 
 from experiments.findings import Findings, root_mean_square, with_ratio
 from experiments.spijn.pictures import POOLS, Panel, atoms_figure, panels_figure, pools_of
-from experiments.spijn.trains import simulate, tissue_signals
+from experiments.spijn.trains import simulate, tissue_signals, train_of
 from jmr import plot
 
 _TISSUES_MS = np.array([[110.0, 1100, 2000], [20, 130, 500]])
@@ -51,6 +51,7 @@ def compare(
 def extremes(*, seed: int, sequence: str, tissues_ms: list[tuple[float, float]]) -> Findings:
     """The signals of two tissues, each a T1 and a T2, at unit norm."""
     signals = tissue_signals(sequence, np.array(tissues_ms, float).T)
+    signals = signals * np.cos(np.deg2rad(train_of(sequence).phase_deg))  # as the receiver follows
     signals = signals / np.linalg.norm(signals, axis=1, keepdims=True)
     curves = {
         f"T1 {t1:g} ms, T2 {t2:g} ms": (np.arange(1, len(signal) + 1), signal)

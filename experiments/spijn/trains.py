@@ -74,7 +74,7 @@ class Simulation:
         return float(np.linalg.norm(fit.residual_norm) / np.linalg.norm(self.signals))
 
 
-def _train(sequence: str) -> relax.FingerprintTrain:
+def train_of(sequence: str) -> relax.FingerprintTrain:
     pulses = {"MRF500": 500, "MRF200": 200}[sequence]
     phase_deg = 180.0 * (pulses == 200) * np.arange(pulses) % 360
     return relax.FingerprintTrain(relax.lobed_train(pulses).flip_deg, 15.0, 3.0, phase_deg, 20.0)
@@ -86,7 +86,7 @@ def tissue_signals(
     """`sequence` is MRF500, MRF200 or T2. `tissues_ms` has a row of T1 and one of T2."""
     if sequence == "T2":
         return np.exp(-np.array(echoes_ms) / tissues_ms[1][:, None])
-    return fingerprints(_train(sequence), tissues_ms[0], tissues_ms[1])
+    return fingerprints(train_of(sequence), tissues_ms[0], tissues_ms[1])
 
 
 @functools.lru_cache(maxsize=4)
@@ -95,7 +95,7 @@ def atoms_of(sequence: str, t1_ms: Grid, t2_ms: Grid, echoes_ms: Grid = ECHOES_M
         times_ms = np.array([np.full(len(t2_ms), np.nan), t2_ms])
         signals = tissue_signals(sequence, times_ms, echoes_ms)
         return Atoms(signals, np.eye(len(echoes_ms)), *times_ms)
-    whole = relax.fingerprint_dictionary(_train(sequence), np.array(t1_ms), np.array(t2_ms))
+    whole = relax.fingerprint_dictionary(train_of(sequence), np.array(t1_ms), np.array(t2_ms))
     short = whole.compressed(_RANK)
     return Atoms(short.atoms[0], np.asarray(short.basis), short.t1_ms, short.t2_ms)
 
