@@ -59,7 +59,7 @@ def component_panels(
             f"{name}\n{times_label(t1_ms[atom], t2_ms[atom])}".strip(),
             "share (ratio)",
         )
-        for atom in used[np.argsort(t2_ms[used])]
+        for atom in map(int, used[np.argsort(t2_ms[used])])
     ]
 
 
