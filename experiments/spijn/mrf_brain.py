@@ -73,7 +73,7 @@ def _real_signals(
         steps=steps,
         b1_range=(0.7, 1.3),
         b1_step=0.1,
-        refine=False,
+        on_grid=True,
     )
     basis, size_mm = np.load(folder / "basis.npy"), stride * np.array(image.grid.voxel_size_mm)
     match = relax.fit_mrf(series, train, settings, mask=mask, basis=basis, voxel_size_mm=size_mm)
