@@ -81,4 +81,4 @@ def _before_format_3(command: str, given: dict[str, Any]) -> dict[str, Any]:
 
 
 def _before_format_4(command: str, given: dict[str, Any]) -> dict[str, Any]:
-    return {"refine": False, "b1_smoothing_mm": 0.0} if command == "mrf" else {}
+    return {"on_grid": True, "b1_smoothing_mm": 0.0} if command == "mrf" else {}

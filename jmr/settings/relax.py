@@ -123,7 +123,7 @@ class MrfSettings(DecompositionSettings):
     """Largest step between the dictionary's B1 values."""
     rank: Annotated[int, Bounds(at_least=2, at_most=1000)] = 25
     """Singular vectors that the dictionary is compressed to."""
-    refine: bool = True
-    """Move T1, T2, B1 and the shared components off the dictionary's grid, to the best fit."""
+    on_grid: bool = False
+    """Keep T1, T2, B1 and the components on the dictionary's grid, without refining them."""
     b1_smoothing_mm: Annotated[float, Bounds(at_least=0, at_most=1000)] = 10.0
     """Width (Gaussian deviation) over which an estimated B1 is smoothed, in mm."""

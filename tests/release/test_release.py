@@ -194,7 +194,8 @@ def test_a_stored_dictionary_opens(run, release):
     with np.load(path) as arrays:
         for name, values in vars(dictionary).items():
             np.testing.assert_array_equal(values, arrays[name])
-    result = run("mrf", FIRST / "scans/mrf.nii.gz", "--dictionary", path, "--method", "match")
+    on_its_grid = ("--method", "match", "--on-grid")
+    result = run("mrf", FIRST / "scans/mrf.nii.gz", "--dictionary", path, *on_its_grid)
     assert_same_maps(result, release / "mrf")
 
 

@@ -1,5 +1,6 @@
 """How coils and a trajectory sample images that change from frame to frame."""
 
+import functools
 import math
 from typing import Any
 
@@ -75,7 +76,11 @@ def to_samples(
     def of_readouts(points: Array) -> Array:
         along_x, along_y = (2 * jnp.pi * points.reshape(-1, 2)).astype(planes.real.dtype).T
         # The library's first coordinate belongs to the last axis.
-        return _nufftax().nufft2d2(along_y, along_x, planes, eps=tolerance, isign=-1)
+        transform = functools.partial(
+            _nufftax().nufft2d2, along_y, along_x, eps=tolerance, isign=-1
+        )
+        # Its own batches, along the first axis, cannot be mapped over again.
+        return jax.vmap(transform, in_axes=2)(jnp.moveaxis(planes, 0, 2))
 
     # Its transpose holds each sample's whole kernel, so few readouts are taken at a time.
     values = len(planes) * readouts * samples

@@ -79,8 +79,8 @@ def fit_mrf(
     signals, dictionary, whole, rank = in_one_space(signals, basis, model, settings, given_b1)
     assert dictionary.basis is not None
     features = signals @ dictionary.basis.conj().T
-    continuum = continuum_of(dictionary) if settings.refine else None
-    if settings.refine and continuum is None:
+    continuum = None if settings.on_grid else continuum_of(dictionary)
+    if continuum is None and not settings.on_grid:
         warn("The dictionary is too coarse or too irregular to refine. Times stay on its grid.")
 
     progress("Matching", 0, 1)
