@@ -11,6 +11,7 @@ from experiments.spijn import pictures
 from experiments.spijn.pictures import Panel, in_mask, panels_figure
 from jmr import io, relax
 from jmr.plot.maps import upright
+from jmr.relax.mrf.single_tissue import nearest_level
 
 _POOLS = ("T2 up to 30 ms", "T2 of 30 to 200 ms", "T2 above 200 ms")
 
@@ -64,8 +65,8 @@ def _real_signals(
         upright(volume, image.grid.affine)[::stride, ::stride]
         for volume in (image.data, io.read_mask(folder / "mask.nii.gz", image.grid))
     )
-    flip_deg, tr_ms, te_ms, phase_deg = np.loadtxt(folder / "sequence.tsv", skiprows=1).T
-    train = relax.FingerprintTrain(flip_deg, tr_ms, te_ms, phase_deg, balanced=True, periodic=True)
+    columns: dict[str, Any] = io.read_sequence(folder / "sequence.tsv")
+    train = relax.FingerprintTrain(**columns, balanced=True, periodic=True)
     settings = relax.MrfSettings(
         method="match",
         t1_range_ms=(10, 4000),
@@ -78,7 +79,7 @@ def _real_signals(
     basis, size_mm = np.load(folder / "basis.npy"), stride * np.array(image.grid.voxel_size_mm)
     match = relax.fit_mrf(series, train, settings, mask=mask, basis=basis, voxel_size_mm=size_mm)
     dictionary, mask = match.dictionary, match.mask
-    level = np.abs(match.b1[mask][:, None] - dictionary.b1).argmin(axis=1)
+    level = nearest_level(match.b1[mask], dictionary)
     signals = series[mask] @ (basis.T @ np.asarray(dictionary.basis).conj().T)
     best, _ = relax.match_atoms(signals, dictionary.atoms, level)
     return relax.to_real(signals, dictionary.atoms[level, best]), dictionary, level, mask[:, :, 0]

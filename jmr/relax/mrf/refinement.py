@@ -12,6 +12,7 @@ from jmr.numerics.compute.batching import map_blocks
 from jmr.numerics.compute.precision import product
 from jmr.numerics.compute.small_systems import solve_positive_definite
 from jmr.numerics.operators.trees import choose
+from jmr.numerics.solvers.least_squares import unit_norm
 from jmr.relax.mrf.continuum import Continuum
 
 _STEPS = 8  # from the best atom, three usually reach the minimum
@@ -45,7 +46,7 @@ def refined(
     It is `numerics.invert` for each voxel, by Levenberg and Marquardt's steps: with three unknowns
     and m in closed form, a fixed few of those suffice.
     """
-    units = features / np.linalg.norm(features, axis=1, keepdims=True).clip(1e-30)
+    units, _ = unit_norm(features)
     own_b1 = start.b1 if b1 is None else b1.clip(*np.asarray(continuum.b1)[[0, -1]])
     points = np.stack([np.log(start.t1_ms), np.log(start.t2_ms), own_b1], axis=1)
     kernel = functools.partial(_descend, continuum, float(b1 is None))

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from jmr.errors import InputError
+from jmr.numerics.solvers.least_squares import unit_norm
 from jmr.relax.mrf.dictionary import Dictionary, fingerprint_dictionary
 from jmr.relax.signals.fingerprinting import FingerprintTrain
 from jmr.settings.relax import MrfSettings
@@ -47,7 +48,7 @@ def _as_received(fixed: Dictionary, phase_deg: np.ndarray, examples: np.ndarray)
     if np.allclose(np.imag(turns), 0):
         turns = np.real(turns)
     some = fixed.atoms[len(fixed.b1) // 2, :: len(fixed.t1_ms) // 500 + 1]
-    units = some / np.linalg.norm(some, axis=1, keepdims=True)
+    units, _ = unit_norm(some)
 
     def received(atoms: np.ndarray, follows: bool, is_mirrored: bool) -> np.ndarray:
         atoms = atoms * turns.conj() if follows else atoms

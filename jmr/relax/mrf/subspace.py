@@ -9,6 +9,7 @@ from scipy import linalg
 
 from jmr.errors import InputError
 from jmr.numerics import nnls
+from jmr.numerics.solvers.least_squares import unit_norm
 from jmr.relax.decomposition.matching import to_real
 from jmr.relax.mrf.dictionary import Dictionary
 from jmr.relax.mrf.simulation import Model, dictionary_for, require_frames
@@ -82,8 +83,9 @@ def subspace_basis(
     dictionary = dictionary_for(examples, model, coarse)
     stride = dictionary.t1_ms.size * dictionary.b1.size // _BASIS_STEPS**2 // 4 + 1
     signals = replace(dictionary, atoms=dictionary.atoms[:, ::stride]).signals.reshape(-1, frames)
-    units = signals / (np.linalg.norm(signals, axis=1, keepdims=True) + 1e-30)
-    parts = np.vstack([units.real, units.imag]) if _is_real_but_for_phase(units) else units
+    units, _ = unit_norm(signals)
+    is_real = _is_real_but_for_phase(units)
+    parts = np.vstack([np.real(units), np.imag(units)]) if is_real else units
     _, sizes, directions = linalg.svd(parts, full_matrices=False)
     lost = np.sqrt(np.maximum(1 - np.cumsum(sizes**2) / np.sum(sizes**2), 0))
     rank = rank or int(np.clip(1 + np.argmax(lost < _LOST_SIGNAL), *_RANKS))
@@ -135,5 +137,5 @@ def _misfit_of_sums(signals: np.ndarray, dictionary: Dictionary) -> np.ndarray:
     atoms = dictionary.atoms.reshape(-1, dictionary.atoms.shape[-1]).astype(float)
     features = signals @ dictionary.basis.conj().T
     real = to_real(features, np.ones_like(atoms[:1]))
-    matrix = (atoms / np.linalg.norm(atoms, axis=1, keepdims=True)).T
+    matrix = unit_norm(atoms)[0].T
     return np.minimum(*(nnls(matrix, sign * real).residual_norm for sign in (1, -1)))
