@@ -73,6 +73,8 @@ def run_command(
             run_command,
         )
         outcome = command.load_analysis()(inputs, options, run)
+        if run.screened is not None:
+            outcome = run.screened.added_to(outcome)
         run.check_inputs_survive()
         for name, values in outcome.maps.items():
             if not np.isfinite(values).all():

@@ -43,6 +43,8 @@ class ScanOptions(RunOptions):
     """The scan's name in a MATLAB or NumPy file. By default, the array with the most axes."""
     regions: Path | None = None
     """Image that numbers regions from 1. Each map's statistics in each go to regions.tsv."""
+    keep_all: bool = False
+    """Fit spoiled volumes and slices as they are. By default a few are left out, and named."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,6 +12,7 @@ import numpy as np
 
 from jmr.commands.declaration import Command, RunOptions, ScanOptions
 from jmr.commands.masks import ChosenMask
+from jmr.commands.screening import Screened
 from jmr.commands.stored_settings import format_settings
 from jmr.errors import InputError, warn
 from jmr.io import Grid, Image, read_labels
@@ -45,6 +46,7 @@ class Run:
     labels: np.ndarray | None = None
     """The regions of --regions."""
     mask: ChosenMask | None = None
+    screened: Screened | None = None
 
     def select_voxels(self, grid: Grid, mask: ChosenMask) -> np.ndarray:
         """Note the mask for the report. The regions are read now, so that a fault costs no fit."""
@@ -53,6 +55,12 @@ class Run:
             self.labels = read_labels(self.options.regions, grid)
         self.mask = mask
         return mask.voxels
+
+    def accept(self, screened: Screened) -> np.ndarray:
+        """Note a screening for the checks and the report, and return the series to fit."""
+        self.screened = screened
+        screened.announce()
+        return screened.series()
 
     def reserve(
         self, image: Image, mask: np.ndarray | None, *, bytes_per_value: int, bytes_per_voxel: int

@@ -33,7 +33,7 @@ def format_settings(
         return published_path(value) if isinstance(value, Path) else value
 
     unsaid = (
-        [("ignore_mask_origin", False), *_PERFUSION_IN_FORMAT_1.items()] if version == 1 else []
+        [("ignore_mask_origin", False), ("keep_all", False), *_PERFUSION_IN_FORMAT_1.items()] if version == 1 else []
     )
     values = {"command": command.name, "inputs": stored(inputs)} | {
         option_name(field.name): stored(getattr(options, field.name))

@@ -3,12 +3,18 @@
 from jmr.scan.brain import brain_if_in_a_head, find_brain
 from jmr.scan.checks import Check, verdict
 from jmr.scan.regions import RegionStatistics, region_statistics
+from jmr.scan.screening.expectation import Expectation, Family
+from jmr.scan.screening.screen import Screening, screen
 
 __all__ = [
     "Check",
+    "Expectation",
+    "Family",
     "RegionStatistics",
+    "Screening",
     "brain_if_in_a_head",
     "find_brain",
     "region_statistics",
+    "screen",
     "verdict",
 ]

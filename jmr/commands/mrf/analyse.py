@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from jmr import io, relax
 from jmr.commands.masks import choose_mask, given_mask
 from jmr.commands.mrf.kspace import read_scan, reconstructed
@@ -10,9 +12,12 @@ from jmr.commands.mrf.report import mrf_outcome
 from jmr.commands.mrf.sequence import given_flags, profile_checks, read_model
 from jmr.commands.outcome import Outcome
 from jmr.commands.run import Run
+from jmr.commands.screening import Screened, screened
 from jmr.errors import InputError
 from jmr.io.acquisition.sidecars import read_sidecar
 from jmr.io.images.transmit import read_b1
+from jmr.relax.mrf.expectation import dictionary_of_series, fingerprint_expectation
+from jmr.scan.screening.findings import Wording
 
 _ACQUISITION = "MRAcquisitionType"
 _OF_KSPACE = ("trajectory", "matrix", "field_of_view_mm", "subspace_rank", "low_rank")
@@ -39,8 +44,13 @@ def analyse(inputs: list[Path], options: MrfOptions, run: Run) -> Outcome:
     b1 = None if options.b1 is None else read_b1(options.b1, grid, mask)
     run.reserve(image, mask, bytes_per_value=24, bytes_per_voxel=2000)
     with run.solving(path):
+        series = image.data
+        if basis is None:
+            run.progress("Building the dictionary", 0, 1)
+            model = dictionary_of_series(series, mask, model, options, b1)
+            series = run.accept(_screened(image, mask, model, options))
         fit = relax.fit_mrf(
-            image.data,
+            series,
             model,
             options,
             mask=mask,
@@ -51,6 +61,21 @@ def analyse(inputs: list[Path], options: MrfOptions, run: Run) -> Outcome:
             progress=run.progress,
         )
     return mrf_outcome(fit, kspace, grid, options, profile_checks(is_2d, options))
+
+
+def _screened(
+    image: io.Image, mask: np.ndarray, dictionary: relax.Dictionary, options: MrfOptions
+) -> Screened:
+    is_magnitude = not np.iscomplexobj(image.data) and not (image.data < 0).any()
+    wording = Wording(
+        "frame",
+        "frames",
+        np.arange(dictionary.frames),
+        if_moved="Correct the motion in the reconstruction, or repeat the scan.",
+        if_spoiled="Check the reconstruction, and that the sequence is this scan's.",
+    )
+    expectation = fingerprint_expectation(dictionary, magnitudes=is_magnitude)
+    return screened(image, mask, expectation, wording, options, signed=True)
 
 
 def _try_maps(options: MrfOptions, grid: io.Grid) -> None:

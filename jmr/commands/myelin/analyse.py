@@ -3,14 +3,19 @@
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from jmr import io, relax
 from jmr.commands.masks import choose_mask
 from jmr.commands.myelin.options import MyelinOptions
 from jmr.commands.myelin.report import myelin_outcome
 from jmr.commands.outcome import Outcome
 from jmr.commands.run import Run
+from jmr.commands.screening import screened
 from jmr.io.images.transmit import read_b1
+from jmr.relax.myelin.expectation import echo_expectation, kept_echoes
 from jmr.scan import Check
+from jmr.scan.screening.findings import Wording
 
 
 def analyse(inputs: list[Path], options: MyelinOptions, run: Run) -> Outcome:
@@ -33,8 +38,9 @@ def analyse(inputs: list[Path], options: MyelinOptions, run: Run) -> Outcome:
         options.time_bandwidth,
     )
     with run.solving(image.path):
+        series, options = _without_spoiled_echoes(image, mask, train, options, run)
         fit = relax.fit_myelin(
-            image.data,
+            series,
             train,
             options,
             mask=mask,
@@ -46,6 +52,27 @@ def analyse(inputs: list[Path], options: MyelinOptions, run: Run) -> Outcome:
 
     fit = replace(fit, checks=_sequence_checks(echoes, options) + fit.checks)
     return myelin_outcome(fit, grid, echoes.spacing_ms, options)
+
+
+def _without_spoiled_echoes(
+    image: io.Image, mask: np.ndarray, train: relax.SpinEchoTrain, options: MyelinOptions, run: Run
+) -> tuple[np.ndarray, MyelinOptions]:
+    """The whole train with its bad slices mended, and options that drop its bad echoes."""
+    kept, series = kept_echoes(image.data, train, options), image.data
+    wording = Wording(
+        "echo",
+        "echoes",
+        kept + 1,
+        if_moved="Check that all echoes are of one scan, and that none was resampled alone.",
+        if_spoiled="Check how the echoes were converted and scaled, or give --drop-echoes.",
+    )
+    used = replace(image, data=series[..., kept]) if options.drop_echoes else image
+    found = screened(used, mask, echo_expectation(train, kept), wording, options)
+    if (mended := run.accept(found)) is not used.data:
+        series = series.copy(order="K")
+        series[..., kept] = mended
+    dropped = (*options.drop_echoes, *wording.numbers[found.left_out].tolist())
+    return series, replace(options, drop_echoes=dropped)
 
 
 def _sequence_checks(echoes: io.EchoSeries, options: MyelinOptions) -> tuple[Check, ...]:

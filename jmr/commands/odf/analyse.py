@@ -3,14 +3,21 @@
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from jmr import io, odf
 from jmr.commands.masks import choose_mask
 from jmr.commands.odf.options import OdfOptions
 from jmr.commands.odf.report import odf_outcome
 from jmr.commands.outcome import Outcome
 from jmr.commands.run import Run
+from jmr.commands.screening import Screened, screened
 from jmr.io.acquisition import gradients
 from jmr.io.acquisition.responses import read_isotropic_response
+from jmr.odf.expectation import diffusion_expectation
+from jmr.odf.table_order import order_checks
+from jmr.scan import Check
+from jmr.scan.screening.findings import Wording
 
 
 def analyse(inputs: list[Path], options: OdfOptions, run: Run) -> Outcome:
@@ -36,9 +43,13 @@ def analyse(inputs: list[Path], options: OdfOptions, run: Run) -> Outcome:
         5 * options.subdivisions**2 if options.basis == "linear" else (options.lmax + 1) ** 2 // 2
     )
     run.reserve(image, mask, bytes_per_value=12, bytes_per_voxel=1000 + 80 * unknowns)
+    found, order = _screened(replace(image, data=image.data[..., volumes]), mask, used, options)
+    series = run.accept(found)
+    if found.left_out.any():
+        series, used = series[..., ~found.left_out], used.only(~found.left_out)
     with run.solving(image.path):
         fit = odf.fit_odf(
-            image.data[..., volumes],
+            series,
             used.table.b_values,
             used.table.directions,
             replace(options, b0_threshold=used.unweighted_limit),
@@ -50,7 +61,27 @@ def analyse(inputs: list[Path], options: OdfOptions, run: Run) -> Outcome:
             progress=run.progress,
         )
 
-    return odf_outcome(fit, grid, b_values, options)
+    fit = replace(fit, checks=order + fit.checks)
+    return odf_outcome(fit, grid, used.nominal_b_values, options)
+
+
+def _screened(
+    image: io.Image, mask: np.ndarray, used: gradients.UsedVolumes, options: OdfOptions
+) -> tuple[Screened, tuple[Check, ...]]:
+    """With the check of the table's order, since a wrong table makes sound volumes look spoiled."""
+    table = used.nominal_b_values, used.table.directions
+    expectation = diffusion_expectation(*table)
+    wording = Wording(
+        "volume",
+        "volumes",
+        used.numbers,
+        if_moved="Correct the motion first, with FSL's eddy or MRtrix's dwifslpreproc.",
+        if_spoiled="Mend the scan, or leave volumes out with --drop-volumes.",
+    )
+    found = screened(image, mask, expectation, wording, options)
+    order = order_checks(found.screening, expectation, *table, used.numbers)
+    wrong_order = next((check for check in order if not check.passed), None)
+    return replace(found, explained_by=wrong_order), order
 
 
 def _used_volumes(image: io.Image, options: OdfOptions) -> gradients.UsedVolumes:

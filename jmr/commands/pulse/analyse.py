@@ -11,16 +11,21 @@ from jmr.commands.outcome import Outcome
 from jmr.commands.pulse.options import PulseOptions
 from jmr.commands.pulse.report import pulse_outcome
 from jmr.commands.run import Run
+from jmr.commands.screening import Screened, screened
 from jmr.errors import InputError
 from jmr.io import Image
 from jmr.io.acquisition.physio import read_cardiac_trace
 from jmr.io.acquisition.timing import even_spacing_s, read_frame_starts_s, select_frames
 from jmr.pulse import EpiAcquisition, GatedFit
 from jmr.pulse.inputs import named_method
-from jmr.scan.foreground import dilated
+from jmr.scan import Expectation, Family
+from jmr.scan.foreground import dilated, foreground
+from jmr.scan.screening.findings import Wording
 from jmr.settings.pulse import PulseMethod
 
 _BYTES_PER_VALUE = {"mrai": 120, "centred": 50, "regression": 16, "gated": 6}
+_TOLERANCE = 0.02
+"""Of a frame's signal. Breathing changes the whole brain's by about one percent."""
 
 
 def analyse(inputs: list[Path], options: PulseOptions, run: Run) -> Outcome:
@@ -28,12 +33,18 @@ def analyse(inputs: list[Path], options: PulseOptions, run: Run) -> Outcome:
     image = io.read_series(inputs[0], variable=options.variable)
     frames = select_frames(options.frames, image.data.shape[3], fewest=2)
     starts_s = read_frame_starts_s(image, options.tr_s)[frames]
+    chosen = _mask(method, options, image, frames)
+    mask = run.select_voxels(image.grid, chosen)
+    found = _screened(image, frames, chosen, options)
+    # The frames keep their times, so predictions stand in for bad ones between sound ones.
+    sound = np.flatnonzero(~found.left_out)
+    kept = slice(sound[0], sound[-1] + 1)
+    starts_s = starts_s[kept]
     acquisition = _acquisition(image, starts_s, method, options)
-    mask = run.select_voxels(image.grid, _mask(method, options, image, frames))
-    image = replace(image, data=image.data[..., frames])
+    image = replace(image, data=run.accept(found)[..., kept])
 
-    def reserve(chosen: PulseMethod) -> None:
-        per_value, per_voxel = _BYTES_PER_VALUE[chosen], 1000 if chosen == "gated" else 500
+    def reserve(used: PulseMethod) -> None:
+        per_value, per_voxel = _BYTES_PER_VALUE[used], 1000 if used == "gated" else 500
         run.reserve(image, None, bytes_per_value=per_value, bytes_per_voxel=per_voxel)
 
     reserve(method or "gated")  # the search for a heartbeat needs as much as the gated fit
@@ -57,6 +68,24 @@ def analyse(inputs: list[Path], options: PulseOptions, run: Run) -> Outcome:
         "frame_time_s": acquisition.frame_time_s,
     }
     return pulse_outcome(fit, image.grid, options, facts, float(starts_s[0]))
+
+
+def _screened(image: Image, frames: slice, mask: ChosenMask, options: PulseOptions) -> Screened:
+    numbers = np.arange(image.data.shape[3])[frames]
+    wording = Wording(
+        "frame",
+        "frames",
+        numbers,
+        if_moved="Choose a still stretch with --frames.",
+        if_spoiled="Choose a sound stretch with --frames.",
+    )
+    expectation = Expectation(
+        families=[Family.in_time(len(numbers))], tolerance=_TOLERANCE, is_still=False
+    )
+    head = foreground(mask.anatomy) if mask.origin == "whole" else mask.voxels
+    return screened(
+        replace(image, data=image.data[..., frames]), head, expectation, wording, options
+    )
 
 
 def _acquisition(

@@ -4,7 +4,7 @@ import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 from scipy.sparse import csr_array
 
 from jmr.errors import InputError
@@ -15,6 +15,7 @@ from jmr.numerics.solvers.least_squares import group_blocks
 from jmr.relax.decomposition.components import list_components, summed_components
 from jmr.relax.decomposition.methods import decompose
 from jmr.relax.myelin import checks
+from jmr.relax.myelin.expectation import kept_echoes
 from jmr.relax.myelin.lobes.fit import fit_lobes
 from jmr.relax.myelin.lobes.prior import MyelinPrior
 from jmr.relax.myelin.pooled.fit import fit_pooled
@@ -31,7 +32,6 @@ from jmr.scan.residuals import outlying, residual_checks
 from jmr.scan.voxels import listed, unmask, usable_voxels
 from jmr.settings.relax import JOINT_METHODS, MyelinSettings
 
-_FEWEST_ECHOES = 8
 _B1_STEP = 0.005
 _SAMPLE = 4096
 _EXAMPLE_QUANTILES = (0.1, 0.5, 0.9)
@@ -97,7 +97,7 @@ def fit_myelin(
     settings = settings or MyelinSettings()
     if prior is not None and settings.method != "lobes":
         raise InputError(f"The method {settings.method} takes no prior. Drop it, or use lobes.")
-    echoes = _kept_echoes(series, train, settings)
+    echoes = kept_echoes(series, train, settings)
     series = series[..., echoes] if settings.drop_echoes else series
     mask = usable_voxels(series, mask)
     signals = listed(series, mask)
@@ -192,24 +192,6 @@ def fit_myelin(
         status=fit.status,
         history=fit.history,
     )
-
-
-def _kept_echoes(
-    series: np.ndarray, train: SpinEchoTrain, settings: MyelinSettings
-) -> Int[np.ndarray, " kept"]:
-    if series.shape[-1] != train.echoes:
-        raise InputError(f"The series has {series.shape[-1]} echoes, but the train {train.echoes}.")
-    if max(settings.drop_echoes, default=0) > train.echoes:
-        raise InputError(
-            f"'drop-echoes' has {max(settings.drop_echoes)}, but there are {train.echoes}."
-        )
-    kept = np.setdiff1d(np.arange(train.echoes), np.array(settings.drop_echoes, int) - 1)
-    if len(kept) < _FEWEST_ECHOES:
-        raise InputError(
-            f"There are {len(kept)} echoes to fit. Telling components apart needs at least "
-            f"{_FEWEST_ECHOES}."
-        )
-    return kept
 
 
 def _windows(t2_ms: np.ndarray, settings: MyelinSettings) -> list[Bool[np.ndarray, " atom"]]:

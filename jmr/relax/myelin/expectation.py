@@ -1,0 +1,50 @@
+"""Which echoes of a spin-echo train are fitted, and how they predict each other."""
+
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Int
+
+from jmr.errors import InputError
+from jmr.relax.signals.spin_echo import SpinEchoTrain, spin_echo_signals
+from jmr.scan.screening.expectation import Expectation, Family
+from jmr.settings.relax import MyelinSettings
+
+_FEWEST_ECHOES = 8
+_TOLERANCE = 0.005
+"""An early echo that is off by a percent moves the myelin fraction by about a point."""
+_EXAMPLE_B1 = np.linspace(0.5, 1, 8)
+_EXAMPLE_DECAYS = 32
+
+
+def echo_expectation(train: SpinEchoTrain, echoes: Int[np.ndarray, " kept"]) -> Expectation:
+    """For the `echoes` of a train, counting from 0: each voxel is a sum of decays."""
+    times_ms = np.asarray(train.echo_times_ms)
+    t2_ms = np.geomspace(times_ms[0], 8 * times_ms[-1], _EXAMPLE_DECAYS)
+    # A slice profile only mixes the angles, which the examples of B1 already do.
+    even = replace(train, refocusing_width=None, time_bandwidth=None)
+    decays = spin_echo_signals(even, t2_ms, _EXAMPLE_B1[:, None]).reshape(-1, train.echoes)
+    return Expectation(
+        families=[Family.like(np.arange(len(echoes)), decays[:, echoes])],
+        tolerance=_TOLERANCE,
+        fewest_volumes=_FEWEST_ECHOES,
+        essential=[0],
+    )
+
+
+def kept_echoes(
+    series: np.ndarray, train: SpinEchoTrain, settings: MyelinSettings
+) -> Int[np.ndarray, " kept"]:
+    if series.shape[-1] != train.echoes:
+        raise InputError(f"The series has {series.shape[-1]} echoes, but the train {train.echoes}.")
+    if max(settings.drop_echoes, default=0) > train.echoes:
+        raise InputError(
+            f"'drop-echoes' has {max(settings.drop_echoes)}, but there are {train.echoes}."
+        )
+    kept = np.setdiff1d(np.arange(train.echoes), np.array(settings.drop_echoes, int) - 1)
+    if len(kept) < _FEWEST_ECHOES:
+        raise InputError(
+            f"There are {len(kept)} echoes to fit. Telling components apart needs at least "
+            f"{_FEWEST_ECHOES}."
+        )
+    return kept

@@ -1,0 +1,1 @@
+"""Finding spoiled volumes and slices, by predicting each from the others."""

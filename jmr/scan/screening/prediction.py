@@ -1,0 +1,91 @@
+"""Each volume predicted from the others, by a Gaussian process over the volumes.
+
+A course is one number for each volume: a voxel's signal, a slice's mean, a position. Its
+covariance is Σ λⱼ·uⱼuⱼᵀ over the expected patterns u. The variances λ are the most likely ones
+that never rise from one pattern to the next. So the acquisition ranks the patterns, the scan says
+how much it holds of each, and nothing is tuned.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Float, Inexact
+from scipy import optimize
+
+from jmr.scan.screening.expectation import Expectation, Family
+
+Courses = Inexact[np.ndarray, "course volume"]
+Volumes = Bool[np.ndarray, " volume"]
+
+FEWEST_MEMBERS = 3
+"""Of two volumes that differ, either may be the spoiled one."""
+_NOISE_SHARE = 1 / 3
+"""The rarest patterns share one variance, since a few courses cannot measure each alone."""
+_LEAST_VARIANCE = 1e-10
+"""Of the first pattern's, for simulations without noise."""
+
+
+@dataclass(frozen=True)
+class Predictor:
+    precision: Float[np.ndarray, "volume volume"]
+    """The inverse of the covariance. It is zero for volumes that cannot be predicted."""
+
+    @staticmethod
+    def fitted_to(courses: Courses, expectation: Expectation) -> "Predictor":
+        moments = second_moments(courses)
+        precision = np.zeros_like(moments)
+        for family in expectation.families:
+            if len(family.volumes) >= FEWEST_MEMBERS:
+                variances = pattern_variances(moments, family)
+                noise, patterns = variances[-1], family.patterns
+                beyond_noise = 1 / variances[: patterns.shape[1]] - 1 / noise
+                own = np.eye(len(patterns)) / noise + (patterns * beyond_noise) @ patterns.T
+                precision[np.ix_(family.volumes, family.volumes)] = own
+        return Predictor(precision)
+
+    @property
+    def sharpness(self) -> Float[np.ndarray, " volume"]:
+        """One over the expected size of each volume's miss."""
+        return np.sqrt(np.diag(self.precision))
+
+    def misses(self, courses: Courses) -> Courses:
+        """Each value less its prediction from the course's other values."""
+        own = np.diag(self.precision)
+        return courses @ (self.precision / np.where(own > 0, own, np.inf))
+
+    def stand_in_weights(self, bad: Volumes) -> Float[np.ndarray, "volume bad"]:
+        """A course times these is what its sound values predict for the `bad` ones."""
+        among_bad = self.precision[np.ix_(bad, bad)]
+        weights = -self.precision[:, bad] @ np.linalg.pinv(among_bad, hermitian=True)
+        weights[bad] = 0
+        return weights
+
+    def filled(self, courses: Courses, bad: Volumes) -> Courses:
+        """The courses with predictions in place of the `bad` values."""
+        filled = courses.copy()
+        filled[:, bad] = courses @ self.stand_in_weights(bad)
+        return filled
+
+
+def second_moments(courses: Courses) -> Float[np.ndarray, "volume volume"]:
+    return np.real(courses.conj().T @ courses) / len(courses)
+
+
+def pattern_variances(
+    moments: Float[np.ndarray, "volume volume"], family: Family
+) -> Float[np.ndarray, " member"]:
+    """For each pattern, and then for each direction that is in none."""
+    own, members = moments[np.ix_(family.volumes, family.volumes)], len(family.volumes)
+    energies = np.einsum("mp,mp->p", own @ family.patterns, family.patterns)
+    resolved = min(len(energies), members - int(np.ceil(_NOISE_SHARE * members)))
+    noise = (np.trace(own) - energies[:resolved].sum()) / (members - resolved)
+    energies = np.r_[energies[:resolved], np.full(members - resolved, noise)]
+    variances = optimize.isotonic_regression(energies, increasing=False).x
+    return np.maximum(variances, _LEAST_VARIANCE * variances[0] + 1e-30)
+
+
+def surprise(moments: Float[np.ndarray, "volume volume"], expectation: Expectation) -> float:
+    """Twice a course's negative log-likelihood under the expectation, up to a constant."""
+    return sum(
+        float(np.log(pattern_variances(moments, family)).sum()) for family in expectation.families
+    )

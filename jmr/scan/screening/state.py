@@ -1,0 +1,84 @@
+"""A sample with predictions in place of what has been found bad so far."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Bool, Float, Inexact, Int
+
+from jmr.scan.screening.expectation import Expectation
+from jmr.scan.screening.prediction import Courses, Predictor, Volumes
+from jmr.scan.screening.sample import Sample
+
+Cells = Bool[np.ndarray, "slice volume"]
+
+_RELEARNINGS = 2
+"""The first predictions come from variances that the fault had raised."""
+
+
+@dataclass(frozen=True)
+class State:
+    sample: Sample
+    expectation: Expectation
+    slice_axis: int
+    left_out: Volumes
+    bad_slices: Cells
+    signals: Courses
+    predictor: Predictor
+
+    @staticmethod
+    def at_first(sample: Sample, expectation: Expectation, slice_axis: int) -> "State":
+        count, slices = expectation.count, sample.shape[slice_axis]
+        nothing = np.zeros(count, bool), np.zeros((slices, count), bool)
+        predictor = Predictor.fitted_to(sample.signals, expectation)
+        return State(sample, expectation, slice_axis, *nothing, sample.signals, predictor)
+
+    def without(self, volumes: Volumes | bool = False, slices: Cells | bool = False) -> "State":
+        left_out = self.left_out | volumes
+        bad_slices = (self.bad_slices | slices) & ~left_out
+        signals, predictor = self.signals, self.predictor
+        for _ in range(_RELEARNINGS):
+            signals = predictor.filled(self.sample.signals, left_out)
+            for number in np.flatnonzero(bad_slices.any(axis=1)):
+                own = self.sample.places[:, self.slice_axis] == number
+                signals[own] = predictor.filled(signals[own], left_out | bad_slices[number])
+            predictor = Predictor.fitted_to(signals, self.expectation)
+        found = {"left_out": left_out, "bad_slices": bad_slices}
+        return replace(self, signals=signals, predictor=predictor, **found)
+
+    @cached_property
+    def slices(self) -> dict[int, Int[np.ndarray, " member"]]:
+        return self.sample.slices(self.slice_axis)
+
+    @cached_property
+    def judged(self) -> Volumes:
+        """Those that are kept, and that others can predict."""
+        return ~self.left_out & (self.predictor.sharpness > 0)
+
+    @cached_property
+    def misses(self) -> Courses:
+        return self.predictor.misses(self.signals)
+
+    @cached_property
+    def level(self) -> Inexact[np.ndarray, " volume"]:
+        """The mean signal."""
+        return self.signals.mean(axis=0)
+
+    @cached_property
+    def strength(self) -> Float[np.ndarray, " volume"]:
+        """What a change is a share of. In a faint volume, that is a typical volume's signal."""
+        predicted = np.abs(self.signals - self.misses).mean(axis=0)
+        return np.maximum(predicted, np.median(predicted)) + 1e-30
+
+    def by_slice(self, values: Courses) -> Inexact[np.ndarray, "slice volume"]:
+        """The means over each of `slices`."""
+        means = [values[own].mean(axis=0) for own in self.slices.values()]
+        return np.reshape(means, (len(means), values.shape[1]))
+
+    def over_typical(self, sizes: Float[np.ndarray, "course volume"]) -> np.ndarray:
+        """Sizes of misses, over what is typical of their course and family."""
+        ratios = sizes * self.predictor.sharpness
+        for family in self.expectation.families:
+            if len(judged := family.volumes[self.judged[family.volumes]]):
+                ratios[:, family.volumes] /= np.median(ratios[:, judged], axis=1)[:, None] + 1e-30
+        return ratios
