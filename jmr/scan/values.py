@@ -21,6 +21,9 @@ _LEAST_AT_AN_END = 0.005
 """Of a volume. Noise in a tenth of a phase image puts more than this into each bin."""
 _MOST_UNEQUAL_ENDS = 4.0
 _RANGE_TOLERANCE = 0.05
+_FULL_TURNS = np.array([2 * np.pi, 2000 * np.pi, 360, 3600, *2.0 ** np.arange(8, 17)])
+"""In the units of a phase that counts from zero. Magnitudes may end anywhere."""
+_TURN_TOLERANCE = 0.015
 _WRAP = 0.8
 """Of the range: a step between neighbours that is a short one on the circle."""
 _LEAST_WRAPS = 0.002
@@ -32,6 +35,10 @@ _MOST_CAPPED = 0.02
 """Of the voxels. Fat and vessels, which a sound scan may cap, are fewer."""
 _CEILING_ROUNDING = 1e-4
 """Files that were scaled to 16 bits one by one agree on a ceiling to this share."""
+_NEAR_CEILING = 0.9
+"""Values that were cut off have neighbours in size above this share of the ceiling."""
+_MOST_TIES = 0.3
+"""Of the bright neighbours. Whole numbers tie less often if their noise exceeds one."""
 _LEAST_ROUGHNESS = 0.1
 """The share of values above or below both neighbours: 2/3 in noise, and 0.2 in a smoothed scan."""
 
@@ -101,7 +108,9 @@ def _lies_on_a_circle(own: Values, beside: Values) -> Volumes:
     """Whether a volume fills a range from 0 or about 0, alike at both ends, and wraps around it."""
     lowest, highest = np.fmin.reduce(own), np.fmax.reduce(own)
     span = np.where(highest > lowest, highest - lowest, np.nan)
-    is_placed = np.minimum(abs(lowest), abs(lowest + highest)) < _RANGE_TOLERANCE * span
+    is_about_zero = abs(lowest + highest) < _RANGE_TOLERANCE * span
+    is_from_zero = abs(lowest) < _RANGE_TOLERANCE * span
+    is_a_turn = abs(highest[:, None] / _FULL_TURNS - 1).min(axis=1) < _TURN_TOLERANCE
     known = np.isfinite(own).sum(axis=0)
     first = np.sum(own < lowest + span / _BINS, axis=0)
     last = np.sum(own > highest - span / _BINS, axis=0)
@@ -111,10 +120,10 @@ def _lies_on_a_circle(own: Values, beside: Values) -> Volumes:
     is_capped = np.isin(highest, ceilings)
     # An object on a dark background has both ends too, but nothing between them.
     middle = np.sum(abs(own - (lowest + highest) / 2) < span / _BINS, axis=0)
-    # Magnitudes have far more at the dark end. Phase about zero has any share at either.
-    is_even = (more <= _MOST_UNEQUAL_ENDS * fewer) | (lowest < -span / 4)
+    # Magnitudes have far more at the dark end.
+    is_placed = is_about_zero | is_from_zero & is_a_turn & (more <= _MOST_UNEQUAL_ENDS * fewer)
     wraps = np.sum(abs(own - beside) > _WRAP * span, axis=0) > _LEAST_WRAPS * known
-    return is_placed & is_full & ~is_capped & is_even & (middle > _LEAST_AT_AN_END * known) & wraps
+    return is_placed & is_full & ~is_capped & (middle > _LEAST_AT_AN_END * known) & wraps
 
 
 def _negative_volumes(rows: np.ndarray) -> Volumes:
@@ -183,7 +192,7 @@ def _piles_up(rows: np.ndarray, ceiling: float) -> bool:
 
     Without noise, a constant region or baseline does that too.
     """
-    before, own, after = rows
+    own = rows[1]
     capped = own >= ceiling * (1 - _CEILING_ROUNDING)
     reached = own[:, capped.any(axis=0)]
     below = reached[reached < ceiling * (1 - _CEILING_ROUNDING)]
@@ -192,7 +201,21 @@ def _piles_up(rows: np.ndarray, ceiling: float) -> bool:
         return False
     if ceiling >= 255 and np.log2(ceiling + 1).is_integer():  # the most that some bits hold
         return True
-    free = (rows < ceiling).all(axis=0) & (own != 0)
-    turns = np.sign(own - before) * np.sign(own - after) > 0
-    is_noisy = np.sum(turns & free) > _LEAST_ROUGHNESS * free.sum()
-    return bool(is_noisy and np.any(below > 0.9 * ceiling))
+    return bool(np.any(below > _NEAR_CEILING * ceiling)) and _is_noisy(rows, ceiling)
+
+
+def _is_noisy(rows: np.ndarray, ceiling: float) -> bool:
+    """Below the ceiling: rough in space, rough from volume to volume, and with few ties."""
+    free = np.where((rows < ceiling) & (rows != 0), rows, np.nan)
+    slopes, least = np.diff(free[1], axis=-1), _CEILING_ROUNDING * ceiling
+    in_space = _turning_share(free[0], free[1], free[2], least)
+    in_time = _turning_share(slopes[:, :-2], slopes[:, 1:-1], slopes[:, 2:], least)
+    steps = (free[2] - free[1])[free[1] > ceiling / 4]
+    has_ties = np.sum(steps == 0) > _MOST_TIES * np.isfinite(steps).sum()
+    return min(in_space, in_time) > _LEAST_ROUGHNESS and not has_ties
+
+
+def _turning_share(before: Values, own: Values, after: Values, least: float) -> float:
+    """Of the values, those that lie above or below both neighbours by over `least`."""
+    beyond = np.maximum(own - np.maximum(before, after), np.minimum(before, after) - own)
+    return np.count_nonzero(beyond > least) / max(np.count_nonzero(np.isfinite(beyond)), 1)
