@@ -13,7 +13,7 @@ import numpy as np
 
 from jmr.cohort.scans import Scan
 from jmr.io.acquisition.gradients import on_shell, read_b_values
-from jmr.io.images.volumes import read_voxel_size_mm
+from jmr.io.images.volumes import read_placement
 from jmr.io.storage.results import whole_record
 from jmr.settings.odf import OdfSettings
 from jmr.settings.weighting import find_shells
@@ -68,7 +68,7 @@ def protocol_of(scan: Scan, options: Any) -> Protocol | None:
     _, shells = find_shells(read_b_values(scan.files[0], options.bval, options.grad))
     if not len(shells):
         return None
-    size_mm = np.cbrt(read_voxel_size_mm(scan.files[0]).prod())
+    size_mm = np.cbrt(read_placement(scan.files[0]).voxel_size_mm.prod())
     deciding = repr([getattr(options, name) for name in _DECIDING])
     return Protocol(
         acquisition=scan.keys.get("acq"),

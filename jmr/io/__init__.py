@@ -6,6 +6,7 @@ from jmr.io.acquisition.gradients import GradientTable, read_gradients
 from jmr.io.acquisition.physio import CardiacTrace, read_cardiac_trace
 from jmr.io.acquisition.responses import read_response
 from jmr.io.acquisition.sequences import read_sequence
+from jmr.io.acquisition.series import read_series
 from jmr.io.acquisition.timing import (
     SliceTiming,
     read_frame_time_s,
@@ -20,7 +21,6 @@ from jmr.io.images.volumes import (
     read_labels,
     read_map,
     read_mask,
-    read_series,
     upright,
     write_image,
 )

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from jmr.errors import InputError
 
-_DATA_SUFFIX = re.compile(r"(?i)\.((nii|hdr|img|mif|tsv)(\.gz)?|npy|npz|mat)$")
+_DATA_SUFFIX = re.compile(r"(?i)\.((nii|hdr|img|mif|tsv)(\.gz)?|mih|npy|npz|mat)$")
 _INDICES = ("run", "echo", "flip", "inv", "split", "chunk")
 _NAME = re.compile(r"([a-zA-Z0-9]+-[a-zA-Z0-9+]+_)*[a-zA-Z0-9]+")
 

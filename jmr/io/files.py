@@ -22,7 +22,7 @@ _MARKED_ENCODINGS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_IMAGE_SUFFIX = re.compile(r"(?i)\.((nii|hdr|img|mif)(\.gz)?|npy|npz|mat)$")
+_IMAGE_SUFFIX = re.compile(r"(?i)\.((nii|hdr|img|mif)(\.gz)?|mih|npy|npz|mat)$")
 _opened: ContextVar[list[Path] | None] = ContextVar("opened", default=None)
 
 

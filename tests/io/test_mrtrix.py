@@ -7,6 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from jmr import InputError, JmrWarning, io
 from jmr.io.acquisition import gradients
+from jmr.io.files import recording_inputs
 from jmr.io.images.volumes import data_on_grid
 
 VALUES = np.random.default_rng(0).integers(0, 100, (4, 5, 3, 8)).astype(np.float32)
@@ -35,6 +36,7 @@ def convert(scan, name, *flags):
     ("name", "flags"),
     [
         ("a.mif", "-strides 2,-3,4,1 -datatype float64be"),
+        ("a.mih", "-strides 4,-2,3,1 -datatype uint16be -scaling 0,0.25"),
         ("a.mif.gz", "-strides -3,1,-2,4 -datatype int16le -scaling 10,0.5"),
     ],
 )
@@ -46,8 +48,25 @@ def test_a_mif_holds_what_mrtrix_wrote_and_bvecs_mean_what_they_do_there(scan, m
     subprocess.run(["mrinfo", "-quiet", path, "-export_grad_fsl", *pair[::-1]], check=True)
     for table in (io.read_gradients(image), io.read_gradients(image, *pair)):
         np.testing.assert_allclose(table.directions, DIRECTIONS, atol=1e-5)
-    path.write_bytes(path.read_bytes()[:-40])
-    with pytest.raises(InputError, match=name):
+    data = path.with_suffix(".dat") if path.suffix == ".mih" else path
+    data.write_bytes(data.read_bytes()[:-40])
+    with pytest.raises(InputError, match=data.name):
+        io.read_image(path)
+
+
+def test_a_mih_may_have_several_data_files_which_all_count_as_inputs(scan, mrtrix):
+    path = convert(scan, "a.mih")
+    halves = np.split(np.fromfile(path.with_suffix(".dat"), "u1"), 2)
+    files = [path.with_name(name) for name in ("first.dat", "second half.dat")]
+    files[0].write_bytes(halves[0].tobytes())
+    files[1].write_bytes(b"padding" + halves[1].tobytes())
+    lines = "file: first.dat\nfile: second half.dat 7"
+    path.write_text(path.read_text().replace("file: a.dat", lines))
+    with recording_inputs() as opened:
+        np.testing.assert_array_equal(data_on_grid(io.read_series(path), scan.grid), VALUES)
+    assert opened == [path, *files]
+    files[1].unlink()
+    with pytest.raises(InputError, match=r"second half\.dat does not exist"):
         io.read_image(path)
 
 

@@ -5,15 +5,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
-
 from jmr.errors import InputError, warn
 from jmr.io.acquisition.echo_times import echo_timing
+from jmr.io.acquisition.series import joined_series, refuse_phase_image
 from jmr.io.acquisition.sidecars import Sidecar, read_sidecar
 from jmr.io.bids import stem
 from jmr.io.images.arrays import ARRAY_SUFFIXES
 from jmr.io.images.philips import PHILIPS_SUFFIXES, read_philips_echoes
-from jmr.io.images.volumes import Image, data_on_grid, magnitude, read_image
+from jmr.io.images.volumes import Image, magnitude, read_image
 
 _NO_MAGNITUDE_TYPES = {"P", "PHASE", "R", "REAL", "I", "IMAGINARY"}
 _NO_MAGNITUDE_NAME = re.compile(r"_part-(phase|real|imag)_|_(ph|real|imaginary)$")
@@ -50,15 +49,13 @@ def read_echo_series(
     if len(images) == 1:
         images = [_as_one_slice(images[0])]
     name = str(images[0].path) + (f" and {len(images) - 1} more" if len(images) > 1 else "")
-    grid = images[0].grid
-    volumes = [data_on_grid(image, grid) for image in images]
-    data = volumes[0] if len(images) == 1 else np.concatenate(volumes, axis=3)
-    if data.shape[3] < 2:
+    image = joined_series(images)
+    if image.data.shape[3] < 2:
         raise InputError(f"{name} holds one volume. Give a 4-D series, or one file per echo.")
     timing = echo_timing(images, sidecars, name, spacing_ms, first_echo_ms)
     sequence, kind = (sidecars[0].words(key) for key in ("ScanningSequence", "MRAcquisitionType"))
     return EchoSeries(
-        Image(images[0].path, data if timing.order is None else data[..., timing.order], grid),
+        image if timing.order is None else replace(image, data=image.data[..., timing.order]),
         timing.first_echo_ms,
         timing.spacing_ms,
         gradient_echoes="GR" in sequence and "SE" not in sequence if sequence else None,
@@ -93,8 +90,8 @@ def _only_echoes(files: list[tuple[Image, Sidecar]]) -> list[tuple[Image, Sideca
 
     ranks = [rank(*file) for file in files]
     kept = [file for file, own in zip(files, ranks, strict=True) if own == min(ranks)]
-    if kept[0][1].words("ImageType") & {"P", "PHASE"}:
-        raise InputError(f"{kept[0][0].path} is a phase image. Give the magnitudes.")
+    for image, sidecar in kept:
+        refuse_phase_image(image, sidecar)
     if others := [
         image.path for (image, _), own in zip(files, ranks, strict=True) if own != min(ranks)
     ]:

@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jmr.errors import InputError, warn
+from jmr.io.acquisition.series import joined_series, read_series, refuse_phase_image
 from jmr.io.acquisition.sidecars import Sidecar, read_sidecar
 from jmr.io.acquisition.timing import listed_starts_s, read_frame_starts_s, require_plausible
-from jmr.io.images.volumes import Image, data_on_grid, magnitude, read_image, read_series
+from jmr.io.images.volumes import Image, magnitude, read_image
 
 _DAY_S = 86_400.0
 _WHOLE, _DECIMAL = re.compile(r"\d+"), re.compile(r"\d+(?:\.\d+)?")
@@ -43,7 +44,7 @@ def read_frame_series(
     if len(paths) == 1:
         image = read_series(paths[0], variable=variable)
         listed_s = None if frame_time_s else listed_starts_s(read_sidecar(image.path))[0]
-        times_s = read_frame_starts_s(image, frame_time_s, slow=slow)
+        times_s = read_frame_starts_s(image, frame_time_s, slow=slow, of_tracer=True)
         return FrameSeries(image, times_s, 0.0 if listed_s is None else float(listed_s[0]))
 
     files = [Path(path) for path in paths]
@@ -51,25 +52,25 @@ def read_frame_series(
         raise InputError("A file is named twice among the frames. Name each once.")
     images = {path: _read_frame(path, variable) for path in files}
     sidecars = [read_sidecar(path) for path in files]
+    for path, sidecar in zip(files, sidecars, strict=True):
+        refuse_phase_image(images[path], sidecar)
     stamps_s = _time_stamps_s(files, sidecars)
     order = _order_by_name(files) if stamps_s is None else np.argsort(stamps_s)
-    first = images[files[order[0]]]
-    data = np.concatenate([data_on_grid(images[files[n]], first.grid) for n in order], axis=3)
-    image = Image(first.path, data, first.grid)
+    image = joined_series([images[files[n]] for n in order])
     if stamps_s is not None and frame_time_s is None:
         times_s = np.sort(stamps_s)
         require_plausible(
             float(np.median(np.diff(times_s))),
-            f"The sidecars of {first.path} and the other frames",
+            f"The sidecars of {image.path} and the other frames",
             slow,
         )
         return FrameSeries(image, times_s - times_s[0], float(times_s[0]))
     if frame_time_s is None and not _times_whole_volumes(sidecars[0], len(files)):
         raise InputError(
-            f"{first.path} and the other frames have no times of their own. Give the time between "
+            f"{image.path} and the other frames have no times of their own. Give the time between "
             "them with --tr, or AcquisitionTime or FrameTimesStart in each one's sidecar."
         )
-    return FrameSeries(image, read_frame_starts_s(image, frame_time_s, slow=slow))
+    return FrameSeries(image, read_frame_starts_s(image, frame_time_s, slow=slow, of_tracer=True))
 
 
 def _read_frame(path: Path, variable: str | None) -> Image:

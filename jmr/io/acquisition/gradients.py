@@ -113,6 +113,14 @@ def read_b_values(scan: Path, bval: Path | None, grad: Path | None) -> Float[np.
     raise InputError(f"There is no .bval file beside {scan}. Give --bval and --bvec, or --grad.")
 
 
+def direction_file(
+    scan: Path, bval: Path | None, bvec: Path | None, grad: Path | None
+) -> Path | None:
+    """The file from which `read_gradients` takes the directions of a NIfTI scan."""
+    own = _own_mrtrix_file(scan) if bval is None else None
+    return grad or bvec or own or beside(scan, ".bvec")
+
+
 def parse_volumes(text: str, count: int) -> list[int]:
     """Numbers from 0 and ranges A:B, which end before B, with commas between them."""
     numbers = []

@@ -14,6 +14,12 @@ from jmr.settings.pulse import SliceOrder
 _SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
 _LONGEST_REPETITION_TIME_S = 100.0
 _USUAL_REPETITION_MS = (1000, 5000)
+_SHORTEST_SLICE_S = 0.02
+"""One echo-planar slice takes this long."""
+_SHORTEST_VOLUME_S = 0.075
+"""Of a 3-D sequence. MR encephalography, the fastest such scan in use, takes 0.1 s."""
+_SHORTEST_TRACER_FRAME_S = 0.25
+"""Scans of a tracer take 0.3 s or more for a frame, and up to 0.2 s between pulses."""
 
 
 @dataclass(frozen=True)
@@ -26,8 +32,14 @@ class SliceTiming:
     """Whether the slices were resampled to one time after the scan."""
 
 
-def read_frame_time_s(image: Image, given_s: float | None = None, *, slow: bool = False) -> float:
-    """The time between volumes. Unless the series may be `slow`, minutes are taken for a slip."""
+def read_frame_time_s(
+    image: Image, given_s: float | None = None, *, slow: bool = False, of_tracer: bool = False
+) -> float:
+    """The time between volumes. Unless the series may be `slow`, minutes are taken for a slip.
+
+    A file's time is refused if it is so short that it must be that between pulses. The limit is
+    higher in a scan `of_tracer`.
+    """
     if given_s is not None:
         return given_s
     sidecar = read_sidecar(image.path)
@@ -51,9 +63,29 @@ def read_frame_time_s(image: Image, given_s: float | None = None, *, slow: bool 
             "a unit in the header. Give it in seconds with --tr."
         )
     require_plausible(time_s, source, slow)
+    if starts_s is None and time_s < _shortest_frame_s(image, sidecar, of_tracer):
+        raise InputError(
+            f"{source} gives {time_s:g} s, which is too short for a frame. It may be the time "
+            "between the sequence's pulses. Give the time between frames in seconds with --tr."
+        )
     if in_header_s is not None and not np.isclose(in_header_s, time_s, rtol=0.01):
         warn(f"{source} is {time_s:g} s, but the header says {in_header_s:g} s. The sidecar won.")
     return time_s
+
+
+def _shortest_frame_s(image: Image, sidecar: Sidecar, of_tracer: bool) -> float:
+    sequence = sidecar.words("ScanningSequence")
+    has_many_shots = "3D" in sidecar.words("MRAcquisitionType") or bool(
+        sequence and "EP" not in sequence
+    )
+    if of_tracer:
+        return _SHORTEST_TRACER_FRAME_S if has_many_shots else _SHORTEST_VOLUME_S
+    if min(image.grid.shape) == 1:
+        return _SHORTEST_SLICE_S
+    if has_many_shots:
+        return _SHORTEST_VOLUME_S
+    # Slices with times of their own show that the frame holds them all.
+    return 0.0 if states_slice_timing(image) else 2 * _SHORTEST_SLICE_S
 
 
 def listed_starts_s(sidecar: Sidecar) -> tuple[Float[np.ndarray, " frame"] | None, str]:
@@ -63,13 +95,13 @@ def listed_starts_s(sidecar: Sidecar) -> tuple[Float[np.ndarray, " frame"] | Non
 
 
 def read_frame_starts_s(
-    image: Image, given_s: float | None = None, *, slow: bool = False
+    image: Image, given_s: float | None = None, *, slow: bool = False, of_tracer: bool = False
 ) -> Float[np.ndarray, " frame"]:
     """The start of each frame after that of the first, evenly spaced or not."""
     frames = image.data.shape[3]
     starts_s, source = (None, "") if given_s else listed_starts_s(read_sidecar(image.path))
     if starts_s is None or len(starts_s) < 2 or even_spacing_s(starts_s) is not None:
-        return read_frame_time_s(image, given_s, slow=slow) * np.arange(frames)
+        return read_frame_time_s(image, given_s, slow=slow, of_tracer=of_tracer) * np.arange(frames)
     if len(starts_s) != frames:
         raise InputError(
             f"{source} has {len(starts_s)} values, but the scan has {frames} frames. Give one "

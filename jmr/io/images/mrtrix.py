@@ -1,4 +1,4 @@
-"""MRtrix's own image format, .mif: lines of text up to END, and then the voxels."""
+"""MRtrix's own images: lines of text, and the voxels after them (.mif) or in other files (.mih)."""
 
 import gzip
 import math
@@ -23,11 +23,11 @@ Header = dict[str, list[str]]
 
 
 def is_mif(path: str | Path) -> bool:
-    return str(path).lower().endswith((".mif", ".mif.gz"))
+    return str(path).lower().endswith((".mif", ".mif.gz", ".mih"))
 
 
-def read_mif(path: Path) -> tuple[np.ndarray, Float[np.ndarray, "4 4"]]:
-    """The scaled values (x, y, z, volume), and their affine.
+def read_mif(path: Path) -> tuple[np.ndarray, Float[np.ndarray, "4 4"], tuple[float, float]]:
+    """The scaled values (x, y, z, volume), their affine, and their slope and intercept.
 
     The spatial axes come in the order and sense in which they are stored, as in the NIfTI file that
     MRtrix would make of this one. FSL's gradient directions refer to those.
@@ -41,7 +41,9 @@ def read_mif(path: Path) -> tuple[np.ndarray, Float[np.ndarray, "4 4"]]:
         layout = [word.strip() for word in header["layout"][0].split(",")]
         ranks = np.argsort(np.argsort([abs(int(word)) for word in layout]))
         senses = [-1 if word.startswith("-") else 1 for word in layout]
-        values = _read_values(file, header, math.prod(shape), path)
+        values = _read_values(header, math.prod(shape), path)
+        intercept, slope = map(float, _rows(header.get("scaling", ["0,1"]))[0])
+        values = values if (slope, intercept) == (1, 0) else intercept + slope * values
         stored = values.reshape([shape[axis] for axis in np.argsort(ranks)], order="F")
         data = stored.transpose(ranks)[tuple(slice(None, None, sense) for sense in senses)]
 
@@ -52,7 +54,7 @@ def read_mif(path: Path) -> tuple[np.ndarray, Float[np.ndarray, "4 4"]]:
         affine[:3, :3] *= _rows(header["vox"])[0, :3] / np.linalg.norm(affine[:3, :3], axis=0)
         turn = np.column_stack([np.argsort(np.argsort(ranks[:3])), senses[:3]])
         data = orientations.apply_orientation(data.reshape(*shape[:3], -1), turn)
-        return data, affine @ orientations.inv_ornt_aff(turn, shape[:3])
+        return data, affine @ orientations.inv_ornt_aff(turn, shape[:3]), (slope, intercept)
 
 
 def read_mif_gradients(path: Path) -> Float[np.ndarray, "volume column"] | None:
@@ -83,10 +85,11 @@ def _read_header(file: IO[bytes], path: Path) -> Header:
     return header
 
 
-def _read_values(file: IO[bytes], header: Header, count: int, path: Path) -> np.ndarray:
-    name, (place, *offset) = header["datatype"][0].lower(), header["file"][0].split()
+def _read_values(header: Header, count: int, path: Path) -> np.ndarray:
+    """In their stored order. Several data files hold equal parts of them, one after the other."""
+    name, places = header["datatype"][0].lower(), [_place(line, path) for line in header["file"]]
     parts = _DATA_TYPE.fullmatch(name)
-    if place != "." or not offset or not (parts or name == "bit"):
+    if not (parts or name == "bit") or count % len(places):
         raise InputError(f"{path} keeps its voxels in a way unknown here. Run mrconvert on it.")
     stored = np.dtype("u1")
     if parts:
@@ -94,12 +97,30 @@ def _read_values(file: IO[bytes], header: Header, count: int, path: Path) -> np.
         size = int(bits) // 8 * (2 if kind == "cfloat" else 1)
         stored = np.dtype(f"{'>' if order == 'be' else '<'}{_KINDS[kind]}{size}")
     require_room(path, count, stored.itemsize + 4)
-    wanted = count * stored.itemsize if parts else math.ceil(count / 8)
-    file.seek(int(offset[0]))
-    raw = file.read()  # to the end, where gzip compares its checksum
-    if len(raw) < wanted:
+    each = count // len(places)
+    if parts:
+        pieces = [_read_piece(*place, stored, each) for place in places]
+    else:
+        packed = (_read_piece(*place, stored, math.ceil(each / 8)) for place in places)
+        pieces = [np.unpackbits(piece, count=each) for piece in packed]
+    return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+
+
+def _place(line: str, path: Path) -> tuple[Path, int]:
+    """The data file that a line `file` names, and the offset in it. A dot is the header's file."""
+    found = re.fullmatch(r"(.+?)(?:\s+(\d+))?", line)
+    if found is None or (found[1] == "." and found[2] is None):
+        raise InputError(f"The header of {path} does not say where its voxels are. Copy it again.")
+    data = path if found[1] == "." else path.parent / found[1]
+    return require_file(data, f"data file that {path.name} names as"), int(found[2] or 0)
+
+
+def _read_piece(path: Path, offset: int, stored: np.dtype, count: int) -> np.ndarray:
+    with _opened(path) as file:
+        file.seek(offset)
+        raw = file.read(count * stored.itemsize)
+        while path.suffix.lower() == ".gz" and file.read(_LONGEST_LINE):
+            pass  # gzip compares its checksum only at the end
+    if len(raw) < count * stored.itemsize:
         raise InputError(f"{path} is too short for its {count:,} values. Copy it again.")
-    values = np.frombuffer(raw, stored, wanted // stored.itemsize)
-    values = values if parts else np.unpackbits(values, count=count)
-    shift, factor = _rows(header.get("scaling", ["0,1"]))[0]
-    return values if (shift, factor) == (0, 1) else shift + factor * values
+    return np.frombuffer(raw, stored)

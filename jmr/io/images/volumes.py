@@ -42,10 +42,12 @@ class Image:
     path: Path
     data: Inexact[np.ndarray, "x y z volume"]
     grid: Grid
+    scaling: tuple[float, float] = (1.0, 0.0)
+    """The slope and the intercept that made the values of the file's stored numbers."""
 
 
 def read_image(path: str | Path, *, variable: str | None = None) -> Image:
-    """Read NIfTI-1 or NIfTI-2, also as .hdr/.img; MRtrix's .mif; or .npy, .npz or .mat.
+    """Read NIfTI-1 or NIfTI-2, also as .hdr/.img; MRtrix's .mif or .mih; or .npy, .npz or .mat.
 
     Of several arrays, that named `variable` is read, or else the one with the most axes.
     """
@@ -66,21 +68,22 @@ def _read_image(
     if variable is not None:
         raise InputError(f"{path} is no MATLAB or NumPy file. Leave out --variable.")
     if is_mif(path):
-        data, affine = read_mif(path)
+        data, affine, scaling = read_mif(path)
         with np.errstate(over="ignore"):
             data = data.astype(np.complex64 if np.iscomplexobj(data) else real)
-        return Image(path, data, Grid(data.shape[:3], _checked_affine(affine, path)))
+        return Image(path, data, Grid(data.shape[:3], _checked_affine(affine, path)), scaling)
     nifti = _open_nifti(path)
     with reading(path, "NIfTI image"):
         data = _read_voxels(nifti, path, real)
-        return Image(path, data, _read_grid(nifti, path, data.shape[:3]))
+        scaling = float(nifti.dataobj.slope), float(nifti.dataobj.inter)
+        return Image(path, data, _read_grid(nifti, path, data.shape[:3]), scaling)
 
 
-def read_voxel_size_mm(path: Path) -> Float[np.ndarray, " 3"]:
-    """From a NIfTI file's header alone."""
+def read_placement(path: Path) -> Grid:
+    """A NIfTI file's grid from its header alone, with no warning about it."""
     nifti = _open_nifti(path)
     with reading(path, "NIfTI image"):
-        return np.linalg.norm(_affine_in_mm(nifti, path)[:3, :3], axis=0)
+        return Grid((*nifti.shape, 1, 1)[:3], _affine_in_mm(nifti, path))
 
 
 def _open_nifti(path: Path) -> Any:
@@ -178,23 +181,6 @@ def upright(image: Image) -> Image:
     data = orientations.apply_orientation(image.data, turn)
     affine = grid.affine @ orientations.inv_ornt_aff(turn, grid.shape)
     return Image(image.path, data, Grid(data.shape[:3], affine, grid.header, grid.placed, grid))
-
-
-def read_series(
-    path: str | Path,
-    *,
-    fewest_volumes: int = 2,
-    keep_phase: bool = False,
-    variable: str | None = None,
-) -> Image:
-    """Read a 4-D image. A complex one becomes its magnitude, unless `keep_phase`."""
-    image = read_image(path, variable=variable)
-    if (volumes := image.data.shape[3]) < fewest_volumes:
-        raise InputError(
-            f"{path} holds {volumes} volume{'s' * (volumes > 1)}. "
-            f"Give a 4-D series of at least {fewest_volumes}."
-        )
-    return image if keep_phase else magnitude(image)
 
 
 def magnitude(image: Image) -> Image:
