@@ -15,6 +15,7 @@ from jmr.numerics.compute.block_sizes import TRACK_SEEDS, TRACKS
 from jmr.numerics.compute.precision import product, single
 from jmr.numerics.compute.small_systems import near_argmax
 from jmr.numerics.solution import silent
+from jmr.odf.models.plausibility import require_odfs
 from jmr.odf.sphere.directions import hemisphere
 from jmr.odf.sphere.harmonics import lmax_of, spherical_harmonics
 from jmr.settings.odf import TrackSettings
@@ -151,8 +152,7 @@ def _tracker(
     if not usable.any():
         raise InputError("The ODF is zero throughout the mask. Check the image and the mask.")
     odf = fod[usable].astype(np.float32)
-    if len(odf) > 100 and odf[:, 1:].min() >= 0:
-        raise InputError("No coefficient is negative, so this is no ODF. Run jmr odf on the scan.")
+    require_odfs(odf)
     odf /= np.abs(odf).max()
     coarse = spherical_harmonics(hemisphere(4), lmax).astype(np.float32)
     strong_fibre = float(np.quantile((odf @ coarse.T).max(axis=1), 0.95))

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from jmr.errors import InputError
 from jmr.odf.models.convolution import convolution_matrix
+from jmr.odf.models.plausibility import belonging_check
 from jmr.odf.models.qball import UNIT_MASS, double_logarithm, solid_angle_gains
 from jmr.odf.models.response import (
     fit_response,
@@ -64,8 +65,9 @@ def single_tissue_model(
         response, voxels, checks = _estimated_response(scan, fitted, settings)
     else:
         unweighted, response = _split_rows(response, scan, "response")
+        belongs = belonging_check(scan, response, unweighted, any_scale=scaled)
         response = _relative(response, unweighted) if scaled else response
-        voxels, checks = None, (shape_check(response, None),)
+        voxels, checks = None, (shape_check(response, None), belongs)
     own = scan.weighted
     rows = response[scan.shell[own]] / fitted.intensity
     return LinearModel(
@@ -102,7 +104,8 @@ def multi_tissue_model(
         }
     else:
         unweighted, response = _split_rows(response, scan, "response", need_unweighted=True)
-        voxels, checks = None, (shape_check(response, None),)
+        belongs = belonging_check(scan, response, unweighted)
+        voxels, checks = None, (shape_check(response, None), belongs)
         tissues = {name: _tissue_rows(rows, scan, name) for name, rows in tissue_responses.items()}
         if len(tissues) > len(scan.shell_b_values):
             raise InputError(

@@ -126,13 +126,18 @@ def _flatness(scan: Scan, found: SingleFibres) -> float:
 
     Noise does so too. So a voxel's axes are laid on its neighbours' signal, which has other noise.
     """
-    places = np.argwhere(scan.mask)[found.voxels] + 1
-    numbers = np.pad(np.cumsum(scan.mask).reshape(scan.mask.shape) * scan.mask, 1) - 1
-    steps = np.vstack([np.eye(3, dtype=int), -np.eye(3, dtype=int)])
-    beside = numbers[*(places[:, None] + steps).T].T
     own = order_two_tensors(scan.signals[found.voxels], scan.directions, scan.shell)
-    others = order_two_tensors(scan.signals[beside.ravel()], scan.directions, scan.shell)
-    around = (others.reshape(-1, len(steps), 3, 3) * (beside >= 0)[..., None, None]).sum(axis=1)
+    around = tensors_around(scan, found.voxels)
     frames = np.linalg.eigh(own)[1]
     along, middle, across = np.einsum("via,vij,vja->a", frames, around, frames)
     return float(max(across - middle, 0) / max((across + middle) / 2 - along, 1e-30))
+
+
+def tensors_around(scan: Scan, voxels: np.ndarray) -> Float[np.ndarray, "chosen 3 3"]:
+    """The sum of the signal of order 2 over each voxel's six neighbours in the mask."""
+    places = np.argwhere(scan.mask)[voxels] + 1
+    numbers = np.pad(np.cumsum(scan.mask).reshape(scan.mask.shape) * scan.mask, 1) - 1
+    steps = np.vstack([np.eye(3, dtype=int), -np.eye(3, dtype=int)])
+    beside = numbers[*(places[:, None] + steps).T].T
+    others = order_two_tensors(scan.signals[beside.ravel()], scan.directions, scan.shell)
+    return (others.reshape(-1, len(steps), 3, 3) * (beside >= 0)[..., None, None]).sum(axis=1)
