@@ -28,6 +28,45 @@ def test_an_echo_that_stands_out_is_named_and_can_be_dropped(echo):
     assert not failures(spoilt=echo, drop_echoes=(echo,))
 
 
+TISSUES = {  # shares of water, by T2 in ms
+    "white": {15: 0.12, 70: 0.88},
+    "grey": {15: 0.03, 85: 0.97},
+    "lesion": {110: 0.6, 300: 0.4},
+    "infant": {190: 1},
+    "CSF": {2000: 1},
+    "liver": {48: 1},
+    "muscle": {8: 0.08, 32: 0.84, 130: 0.08},
+    "cartilage": {39: 1},
+    "fat": {45: 0.35, 160: 0.65},
+    "kidney": {70: 0.85, 200: 0.15},
+    "vial": {12: 1},
+}
+
+
+@pytest.mark.parametrize(
+    ("stripes", "is_brain"),
+    [
+        ("white grey lesion CSF", True),
+        ("white grey CSF CSF CSF CSF CSF CSF", True),
+        ("infant infant infant CSF", True),
+        ("liver", False),
+        ("cartilage", False),
+        ("liver liver muscle fat fat fat kidney kidney", False),
+        ("muscle cartilage cartilage fat fat fat fat fat", False),
+        ("vial grey CSF CSF CSF CSF CSF CSF", False),
+    ],
+)
+def test_the_prior_holds_for_brains_and_for_no_other_organ(stripes, is_brain):
+    trains = [
+        list(water.values()) @ spin_echo_signals(TRAIN, np.array(list(water), float), 0.9)
+        for water in map(TISSUES.get, stripes.split())
+    ]
+    clean = np.repeat(trains, 16 // len(trains), axis=0)[:, None, None]
+    series = np.abs(np.random.default_rng(0).normal(clean, 0.003, (16, 16, 1, 32)))
+    (check,) = (check for check in relax.fit_myelin(series, TRAIN).checks if check.name == "prior")
+    assert check.passed == is_brain, check.message
+
+
 def test_b1_below_its_range():
     assert "--refocusing" in failures(b1=0.38)["b1_range"]
 

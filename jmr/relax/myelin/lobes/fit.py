@@ -112,13 +112,14 @@ def fit_lobes(
         log_moments[:, lines.myelin], amounts[:, lines.myelin], fraction, prior
     )
     outside = outside_the_prior(estimate.distance, fraction, free_water)
+    tissue_t2_ms = lines.tissue_t2_ms(amounts, log_moments)
     return Spectra(
         weights=lines.on_grid(amounts, log_moments, t2_ms, windows),
         amounts=fitted,
         trains=frame.decode[..., :reached].mT.astype(np.float32),
         fraction_deviation=estimate.fraction_deviation,
         outside_the_prior=outside,
-        checks=(prior_check(prior, outside),),
+        checks=(prior_check(prior, outside, fraction, free_water, tissue_t2_ms),),
         status=Status.CONVERGED,
         history=(),
     )

@@ -36,6 +36,15 @@ class Lines:
         amounts = draws.shares[..., None] * stretches
         return amounts.sum(axis=1), (amounts * np.log(draws.centres_ms)[..., None]).sum(axis=1)
 
+    def tissue_t2_ms(
+        self, amounts: Float[np.ndarray, "voxel line"], log_moments: Float[np.ndarray, "voxel line"]
+    ) -> Float[np.ndarray, " voxel"]:
+        """The geometric mean of the water between myelin's and CSF's, within those borders."""
+        between = slice(self.myelin + 1, -1)
+        amount = np.maximum(amounts[:, between].sum(axis=1), 1e-20)
+        ends = np.log(self.borders_ms[[self.myelin, -1]])
+        return np.exp(np.clip(log_moments[:, between].sum(axis=1) / amount, *ends))
+
     def on_grid(
         self,
         amounts: Float[np.ndarray, "voxel line"],
