@@ -2,7 +2,8 @@
 
 Bone gives no signal. So the brain is the largest thick body of tissue, and what joins it to the
 scalp, the eyes or the neck is thin. Lengths are shares of the head's own radius, which suits a
-mouse as it does a human, and a single slice as it does a volume.
+mouse as it does a human, and a single slice as it does a volume. A coil may leave the middle of
+the head dark, so brightness is relative to the brain nearby.
 """
 
 from collections.abc import Sequence
@@ -37,6 +38,15 @@ _LEAST_BRAIN_SHARE = 0.25
 _FULLEST_IMAGE = 0.8
 """A brain that fills more of the image than this was cropped, and has no room for a scalp."""
 _MOST_RAYS = 2000
+_SHADING_WIDTH = 0.3
+"""About 20 mm in an adult: the deviation of the Gaussian over which a coil's gain is averaged."""
+_SHADING_ROUNDS = 4
+"""Each finds more of what lies in the dark, and the next reads the gain there."""
+_SHADING_VOXELS = 40_000
+_FAR = 1e-3
+"""Where the brain has less weight than this, the gain returns to the typical one."""
+_DARKEST = 0.2
+"""Of the typical gain. Half of anything darker is too near the noise."""
 
 
 def find_brain(contrasts: Sequence[Volume], voxel_size_mm: Float[np.ndarray, "3"]) -> Mask:
@@ -44,14 +54,14 @@ def find_brain(contrasts: Sequence[Volume], voxel_size_mm: Float[np.ndarray, "3"
 
     Each of `contrasts` may show some tissue dark, as long as another shows it bright.
     """
-    return _brain_and_head(_brightness(contrasts), voxel_size_mm)[0]
+    return _brain_and_head(_unshaded(_brightness(contrasts), voxel_size_mm), voxel_size_mm)[0]
 
 
 def brain_if_in_a_head(
     contrasts: Sequence[Volume], voxel_size_mm: Float[np.ndarray, "3"]
 ) -> Mask | None:
     """`find_brain`, or None if no skull and scalp lie around what that finds."""
-    brightness = _brightness(contrasts)
+    brightness = _unshaded(_brightness(contrasts), voxel_size_mm)
     brain, head, head_radius_mm = _brain_and_head(brightness, voxel_size_mm)
     if not 0 < brain.mean() < _FULLEST_IMAGE:
         return None
@@ -73,6 +83,27 @@ def _brightness(contrasts: Sequence[Volume]) -> Volume:
         typical = _weighted_median(tissue) if tissue.any() else np.inf
         relative.append(image / typical)
     return np.max(relative, axis=0)
+
+
+def _unshaded(brightness: Volume, voxel_size_mm: np.ndarray) -> Volume:
+    """Over the coil's gain, which is the local mean within the brain, found on a coarse grid."""
+    extent_mm = np.multiply(brightness.shape, voxel_size_mm)
+    step_mm = float(np.min(voxel_size_mm))
+    while np.ceil(extent_mm / np.maximum(voxel_size_mm, step_mm)).prod() > _SHADING_VOXELS:
+        step_mm *= 1.1
+    shape = np.ceil(np.minimum(brightness.shape, extent_mm / step_mm))
+    coarse = np.asarray(ndimage.zoom(brightness, shape / brightness.shape, order=1, mode="nearest"))
+    size_mm, gain = extent_mm / shape, np.ones_like(coarse)
+    for _ in range(_SHADING_ROUNDS):
+        brain, _, radius_mm = _brain_and_head(coarse / gain, size_mm)
+        if not 0 < radius_mm < np.inf or not brain.any():
+            return brightness
+        sums, weights = (
+            ndimage.gaussian_filter(values, _SHADING_WIDTH * radius_mm / size_mm, mode="constant")
+            for values in (coarse * brain, 1.0 * brain)
+        )
+        gain = np.maximum((sums + _FAR) / (weights + _FAR), _DARKEST)
+    return brightness / ndimage.zoom(gain, brightness.shape / shape, order=1, mode="nearest")
 
 
 def _weighted_median(values: np.ndarray) -> float:

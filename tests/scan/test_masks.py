@@ -55,6 +55,17 @@ def test_the_brain_is_found_without_scalp_or_eye(shape, size_mm, scale):
     assert dice(scan.brain_if_in_a_head([image], np.array(size_mm)), brain) > 0.98
 
 
+@pytest.mark.parametrize("coil", ["dark middle", "bright side"])
+def test_a_coils_shading_costs_no_brain_however_the_head_is_stored(coil):
+    size_mm = np.full(3, 4.0)
+    image, brain = head((44, 58, 42), size_mm, noise=0.01)
+    x, y, z = (np.indices(image.shape).T - [22, 29, 8]).T / 15
+    gain = 1 - 0.75 * np.exp(-(x**2 + y**2 + z**2)) if coil == "dark middle" else np.exp(0.8 * y)
+    found = scan.brain_if_in_a_head([gain * image], size_mm)
+    assert dice(found, brain) > 0.99
+    np.testing.assert_array_equal(scan.find_brain([(gain * image)[::-1].T], size_mm).T[::-1], found)
+
+
 def vials():
     x, y, _ = np.indices((96, 96, 1))
     return 1.0 * (np.hypot(x % 16 - 8, y % 16 - 8) < 7) * (np.hypot(x - 48, y - 48) < 40)
@@ -102,6 +113,12 @@ def test_measured_heads_give_the_brain_that_came_with_them(scans, name, referenc
     mask, grid = chosen(path, crop)
     assert mask.origin == "brain"
     assert dice(mask.voxels, io.read_mask(path.with_name(f"{reference}.nii.gz"), grid)[crop]) > 0.96
+
+
+def test_the_pons_is_kept_where_a_measured_coil_leaves_it_dark(scans):
+    mask, grid = chosen(scans / "odf/brain_b2500/dwi.nii.gz")
+    assert mask.voxels[33:40, 30:36, 2:9].mean() > 0.95
+    assert 1370 < mask.voxels.sum() * grid.voxel_size_mm.prod() / 1000 < 1450
 
 
 @pytest.mark.parametrize(
