@@ -1,4 +1,4 @@
-"""The files that the options name, which every scan of a cohort gets alike."""
+"""The files that the options name, which every scan gets alike, and flags that others override."""
 
 from pathlib import Path
 
@@ -20,6 +20,22 @@ _OF_ONE_SUBJECT = {
 """What to do instead, for each option whose file cannot suit a second subject."""
 _OF_ONE_SPACE = ("regions", "l2_weight_map", "spatial_weight_map", "angular_weight_map")
 """Options whose image suits several subjects if these were registered, which no header proves."""
+
+
+def overridden_flags(options: RunOptions, cohort: CohortOptions) -> list[str]:
+    """A sentence for each flag that another leaves without effect."""
+    given = vars(options)
+    pairs = {
+        ("--mask", "--masks"): given.get("mask") and cohort.masks,
+        ("--auto-mask", "--masks"): given.get("auto_mask", "auto") != "auto" and cohort.masks,
+        ("--regions", "--segmentations"): given.get("regions") and cohort.segmentations,
+        ("--jobs", "--scheduler"): cohort.jobs > 1 and cohort.scheduler,
+    }
+    return [
+        f"{loser} has no effect, since {winner} is given."
+        for (loser, winner), both in pairs.items()
+        if both
+    ]
 
 
 def check_given_files(options: RunOptions, cohort: CohortOptions, scans: list[Scan]) -> list[str]:

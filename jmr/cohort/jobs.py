@@ -70,7 +70,7 @@ class Job:
 
 
 def result_folder_of(scan: Scan, command: str, tree: Path) -> Path:
-    return tree / "runs" / scan.name / command
+    return tree / "runs" / scan.label / command
 
 
 def run_job(job: Job, started_ns: int) -> tuple[str, str]:

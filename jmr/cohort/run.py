@@ -7,16 +7,19 @@ from pathlib import Path
 from typing import Any
 
 from jmr.cohort import protocols
-from jmr.cohort.given import check_given_files
+from jmr.cohort.given import check_given_files, overridden_flags
 from jmr.cohort.jobs import SHARED, Job, connect, result_folder_of, run_jobs
 from jmr.cohort.options import CohortOptions
 from jmr.cohort.related import find_mask, find_recording, find_regions
-from jmr.cohort.scans import Scan, chosen_scans, find_scans
+from jmr.cohort.scans import SUFFIXES, Scan, chosen_scans, find_scans
+from jmr.cohort.strays import stray_files, stray_warning
 from jmr.cohort.summary import Outcome, protocol_doubts, write_summary
+from jmr.cohort.tilts import tilt_doubts
 from jmr.cohort.tree import bids_path, open_tree
 from jmr.commands.declaration import Command, RunOptions
 from jmr.commands.stored_settings import format_settings
 from jmr.errors import InputError
+from jmr.io.bids import stem
 from jmr.io.storage.results import whole_record
 
 _MOST_PILOTS = 3  # scans that are tried, if the first cannot be fitted
@@ -42,7 +45,15 @@ def run_cohort(
     assert options.output is not None
     scans, tree = find_scans(root, command.name), options.output.absolute()
     chosen = chosen_scans(scans, cohort.participant_label, cohort.filter, root)
-    doubts = check_given_files(options, cohort, chosen)
+    suffixes = SUFFIXES[command.name]
+    strays = stray_files(root, suffixes, [file for scan in scans for file in scan.files])
+    doubts = [
+        *([stray_warning(strays, suffixes[0])] if strays else []),
+        *_namesake_doubts(chosen),
+        *overridden_flags(options, cohort),
+        *check_given_files(options, cohort, chosen),
+        *(tilt_doubts(scans, chosen, options) if command.name == "odf" else []),
+    ]
     if cohort.scheduler is not None:
         connect(cohort.scheduler)[1].close()
     started_ns = open_tree(tree, command.name, scans)
@@ -71,11 +82,11 @@ def run_cohort(
         progress("Scans", done, len(planned))
 
     failures = [
-        f"{s.name} failed: {outcomes[s].message}" for s in chosen if outcomes[s].status == "failed"
+        f"{s.label} failed: {outcomes[s].message}" for s in chosen if outcomes[s].status == "failed"
     ]
-    rows = write_summary(tree, command.name, outcomes, failures + doubts)
+    rows = write_summary(tree, command.name, outcomes, failures + doubts, strays)
     doubts += protocol_doubts(rows)
-    names = {scan.name for scan in planned}
+    names = {scan.label for scan in planned}
     doubts += [
         f"{row['scan']} is doubtful ({row['failed_checks']}): {row['message']}"
         for row in rows
@@ -83,6 +94,15 @@ def run_cohort(
     ]
     skipped = sum(outcomes[scan].status == "skipped" for scan in chosen)
     return Tally(len(chosen) - skipped, failures, doubts, tree / "report.html")
+
+
+def _namesake_doubts(scans: list[Scan]) -> list[str]:
+    return [
+        f"{scan.folder / scan.name} has the name of another scan, so its result is called "
+        f"{scan.label}. Check that the name has the subject and the session of its folder."
+        for scan in scans
+        if scan.has_namesake
+    ]
 
 
 def _failure(message: str, result: Path) -> Outcome:
@@ -104,14 +124,18 @@ def _plan(
     for scan in scans:
         earlier = whole_record(result_folder_of(scan, command, options.output))
         outcomes[scan] = Outcome("from an earlier run" if earlier else "not run")
-    owners = collections.Counter(bids_path(scan, command, "mask.nii.gz") for scan in scans)
+    # Scans in two folders of a session share the folder of their maps of B1.
+    telling_map = "TB1map.nii.gz" if command in ("myelin", "mrf") else "mask.nii.gz"
+    owners = collections.Counter(bids_path(scan, command, telling_map) for scan in scans)
     for scan in chosen:
         try:
             protocol = protocols.protocol_of(scan, options) if command == "odf" else None
             if command == "odf" and protocol is None:
                 outcomes[scan] = Outcome("skipped", "No volume is diffusion-weighted.")
-            elif owners[bids_path(scan, command, "mask.nii.gz")] > 1:
+            elif owners[bids_path(scan, command, telling_map)] > 1:
                 raise InputError("Another scan's maps would have the same names. Rename one.")
+            elif len({stem(file) for file in scan.files}) < len(scan.files):
+                raise InputError("It is there both as .nii and as .nii.gz. Keep one.")
             else:
                 planned[scan] = _options_for(scan, root, options, cohort)
                 if protocol is not None:

@@ -1,9 +1,11 @@
 """Finding a command's scans in a BIDS dataset."""
 
+import collections
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+from jmr.cohort.strays import stray_files, stray_warning
 from jmr.errors import InputError
 from jmr.io.bids import entities, plain_entities, plain_value, stem
 
@@ -27,10 +29,17 @@ class Scan:
     prefix: str
     """Its entities, without the echo."""
     suffix: str
+    has_namesake: bool = False
+    """Whether a scan in another folder has the same name."""
 
     @property
     def name(self) -> str:
         return f"{self.prefix}_{self.suffix}"
+
+    @property
+    def label(self) -> str:
+        """What tells it from every other scan: its name, if need be after its folder."""
+        return "+".join([*self.folder.parts, self.name]) if self.has_namesake else self.name
 
     @property
     def keys(self) -> dict[str, str]:
@@ -49,7 +58,8 @@ def find_scans(root: Path, command: str) -> list[Scan]:
         keys = entities(stem(path)) or {}
         if not path.name.lower().endswith(NIFTI) or keys.get("suffix") not in SUFFIXES[command]:
             continue
-        if keys.get("part", "mag") != "mag":
+        repeats_a_key = len(keys) <= stem(path).count("_")
+        if repeats_a_key or keys.get("part", "mag") != "mag":
             continue
         merged = ("suffix", "echo") if command == "myelin" else ("suffix",)
         prefix = "_".join(f"{key}-{value}" for key, value in keys.items() if key not in merged)
@@ -57,11 +67,17 @@ def find_scans(root: Path, command: str) -> list[Scan]:
             path.absolute()
         )
     if not groups:
+        if strays := stray_files(root, SUFFIXES[command], ()):
+            advice = stray_warning(strays, SUFFIXES[command][0])
+            raise InputError(f"{root} has no scan for jmr {command}. {advice}")
         raise InputError(
             f"{root} has no scan for jmr {command}, which looks for "
             f"sub-*/[ses-*/]*/sub-*_{SUFFIXES[command][0]}.nii[.gz]. Check the folder."
         )
-    return [Scan(tuple(sorted(files, key=_numbers_in)), *key) for key, files in groups.items()]
+    scans = [Scan(tuple(sorted(files, key=_numbers_in)), *key) for key, files in groups.items()]
+    # Some file systems ignore the case.
+    counts = collections.Counter(scan.name.lower() for scan in scans)
+    return [replace(scan, has_namesake=counts[scan.name.lower()] > 1) for scan in scans]
 
 
 def _numbers_in(path: Path) -> list[int]:

@@ -1,6 +1,8 @@
 """A cohort's tables, and the page to review it by."""
 
+import contextlib
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,6 +19,9 @@ from jmr.plot.thumbnails import thumbnail_png
 
 _SHOWN_MAPS = ("MWFmap", "T1map", "fibre_density", "FA", "gfa", "CBF", "amplitude", "speed")
 """A scan's thumbnail shows the first of these that it has."""
+_SPOILED = ("bad_volumes", "bad_slices")
+_OF_QUALITY = ("misfit", *_SPOILED)
+"""Numbers of a result's summary that stand beside its verdict."""
 _OUTLYING_DEVIATIONS = 4.0
 _FEWEST_FOR_OUTLIERS = 6
 
@@ -32,9 +37,13 @@ class Outcome:
 
 
 def write_summary(
-    tree: Path, command: str, outcomes: dict[Scan, Outcome], notes: list[str]
+    tree: Path,
+    command: str,
+    outcomes: dict[Scan, Outcome],
+    notes: list[str],
+    strays: Sequence[Path] = (),
 ) -> list[Row]:
-    """Returns the rows of summary.tsv."""
+    """Returns the rows of summary.tsv. The `strays` are files that were not taken for scans."""
     results = {scan: result_folder_of(scan, command, tree) for scan in outcomes}
     records = {
         scan: record
@@ -44,24 +53,21 @@ def write_summary(
     rows = {scan: _row(scan, outcome, records.get(scan)) for scan, outcome in outcomes.items()}
     for scan, names in _outlying({scan: own["summary"] for scan, own in records.items()}).items():
         rows[scan]["outlying"] = " ".join(names) or None
-    table = list(rows.values())
-    columns = dict.fromkeys(key for row in table for key in row if key != "message") | {
-        "message": 0
-    }
-    write_atomically(
-        tree / "summary.tsv", format_tsv({k: [row.get(k) for row in table] for k in columns})
-    )
+    unread = [_stray_row(path) for path in strays]
+    table = [*rows.values(), *unread]
+    write_atomically(tree / "summary.tsv", format_tsv(_columns(table)))
     _join_regions(tree, {scan: results[scan] for scan in records})
 
     def urgency(scan: Scan) -> tuple[bool, ...]:
         row = rows[scan]
-        return row["status"] != "failed", row.get("verdict") != "doubtful", not row.get("outlying")
+        is_odd = any(row.get(key) for key in ("outlying", *_SPOILED))
+        return row["status"] != "failed", row.get("verdict") != "doubtful", not is_odd
 
     shown = sorted(rows, key=urgency)
     tiles = [_tile(tree, results[scan], rows[scan]) for scan in shown if scan in records]
     sections = [
-        Section("Scans", "Doubtful and outlying scans come first.", tiles=tiles),
-        Section("Summary", tables={"Scans": [rows[scan] for scan in shown]}),
+        Section("Scans", "Doubtful, spoiled and outlying scans come first.", tiles=tiles),
+        Section("Summary", tables={"Scans": [*(rows[scan] for scan in shown), *unread]}),
     ]
     page = render_report(
         f"Cohort: jmr {command}", sections, warnings=notes + protocol_doubts(table)
@@ -71,7 +77,7 @@ def write_summary(
 
 
 def _row(scan: Scan, outcome: Outcome, record: dict[str, Any] | None) -> Row:
-    row = {"participant_id": scan.participant, "scan": scan.name, "status": outcome.status}
+    row = {"participant_id": scan.participant, "scan": scan.label, "status": outcome.status}
     if record is None:
         return row | {"message": outcome.message or None}
     # Results of the first release have no checks.
@@ -79,11 +85,21 @@ def _row(scan: Scan, outcome: Outcome, record: dict[str, Any] | None) -> Row:
     return row | {
         "verdict": record.get("verdict"),
         "failed_checks": " ".join(failed) or None,
+        **{key: record["summary"][key] for key in _OF_QUALITY if key in record["summary"]},
         **_protocol(record),
         "converged": record["converged"],
         "seconds": record["seconds"]["total"],
         **record["summary"],
         "message": " ".join(record["warnings"]) or None,
+    }
+
+
+def _stray_row(path: Path) -> Row:
+    return {
+        "participant_id": path.parts[0] if len(path.parts) > 1 else None,
+        "scan": path.as_posix(),
+        "status": "not read",
+        "message": "Its name, its folder or its format breaks the rules.",
     }
 
 
@@ -125,15 +141,27 @@ def _join_regions(tree: Path, results: dict[Scan, Path]) -> None:
     for scan, result in results.items():
         if (result / "regions.tsv").exists():
             header, *lines = (result / "regions.tsv").read_text(encoding="utf-8").splitlines()
-            owner = {"participant_id": scan.participant, "scan": scan.name}
-            cells = (zip(header.split("\t"), line.split("\t"), strict=True) for line in lines)
-            rows += [owner | dict(row) for row in cells]
+            owner = {"participant_id": scan.participant, "scan": scan.label}
+            cells = (map(_number_or_text, line.split("\t")) for line in lines)
+            rows += [owner | dict(zip(header.split("\t"), own, strict=True)) for own in cells]
     if rows:
-        names = dict.fromkeys(name for row in rows for name in row)
-        table = [names, *([row.get(name, "n/a") for name in names] for row in rows)]
-        write_atomically(tree / "regions.tsv", "".join("\t".join(line) + "\n" for line in table))
+        write_atomically(tree / "regions.tsv", format_tsv(_columns(rows)))
     else:
         (tree / "regions.tsv").unlink(missing_ok=True)
+
+
+def _number_or_text(cell: str) -> float | str:
+    """As text, a negative number would be escaped like a spreadsheet's formula."""
+    for kind in (int, float):
+        with contextlib.suppress(ValueError):
+            return kind(cell)
+    return cell
+
+
+def _columns(rows: list[Row]) -> dict[str, list[Any]]:
+    """Each key that any row has, with the message last."""
+    names = sorted(dict.fromkeys(key for row in rows for key in row), key=lambda k: k == "message")
+    return {name: [row.get(name) for row in rows] for name in names}
 
 
 def _tile(tree: Path, result: Path, row: Row) -> tuple[str, str, str]:
@@ -144,10 +172,8 @@ def _tile(tree: Path, result: Path, row: Row) -> tuple[str, str, str]:
         with warnings.catch_warnings(action="ignore"), replacing(path) as unfinished:
             image = upright(read_image(shown))  # its fit has told of any fault in the geometry
             unfinished.write_bytes(thumbnail_png(image.data[..., 0], image.grid.voxel_size_mm))
-    doubts = [
-        f"{word}: {row[key]}"
-        for key, word in (("failed_checks", "failed"), ("outlying", "outlying"))
-        if row.get(key)
-    ]
+    words = {"failed_checks": "failed", "outlying": "outlying"}
+    words |= {key: key.replace("_", " ") for key in _SPOILED}
+    doubts = [f"{word}: {row[key]}" for key, word in words.items() if row.get(key)]
     picture, report = (own.relative_to(tree).as_posix() for own in (path, result / "report.html"))
     return "; ".join([row["scan"], *doubts]), picture, report
