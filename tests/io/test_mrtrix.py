@@ -66,7 +66,7 @@ def test_a_mih_may_have_several_data_files_which_all_count_as_inputs(scan, mrtri
         np.testing.assert_array_equal(data_on_grid(io.read_series(path), scan.grid), VALUES)
     assert opened == [path, *files]
     files[1].unlink()
-    with pytest.raises(InputError, match=r"second half\.dat does not exist"):
+    with pytest.raises(InputError, match=r"second half\.dat, which is no file"):
         io.read_image(path)
 
 

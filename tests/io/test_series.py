@@ -32,6 +32,13 @@ def test_unsigned_values_stored_as_signed_are_mended(tmp_path, size, stored, slo
         np.testing.assert_allclose(io.read_series(path).data, slope * true, rtol=1e-5)
 
 
+def test_so_are_those_that_a_converter_has_scaled(tmp_path):
+    true = np.rint(36_000 * DECAYS).astype("u2")
+    path = save(tmp_path / "scan.nii", true.view("i2") * np.float32(1.7312))
+    with pytest.warns(JmrWarning, match="stored as signed"):
+        np.testing.assert_allclose(io.read_series(path).data, 1.7312 * true, rtol=1e-5)
+
+
 def test_files_of_one_volume_are_mended_together(tmp_path):
     true = np.rint(36_000 * DECAYS).astype("u2")
     paths = [save(tmp_path / f"e{n}.nii", true[..., n].view("i2")) for n in range(8)]

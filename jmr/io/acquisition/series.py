@@ -7,12 +7,13 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from jaxtyping import Float
 
 from jmr.errors import InputError, warn
 from jmr.io.acquisition.sidecars import Sidecar, read_sidecar
 from jmr.io.bids import stem
 from jmr.io.images.volumes import Image, data_on_grid, magnitude, read_image
-from jmr.io.images.wrapping import wrapped_bits
+from jmr.io.images.wrapping import applied_slope, wrapped_bits
 
 _PHASE_TYPES, _MAGNITUDE_TYPES = {"P", "PHASE", "PHASE MAP"}, {"M", "MAGNITUDE"}
 
@@ -61,16 +62,26 @@ def joined_series(images: Sequence[Image]) -> Image:
     if len(images) > 1:
         data = np.concatenate([data_on_grid(image, first.grid) for image in images], axis=3)
     scalings = [image.scaling for image in images for _ in range(image.data.shape[3])]
-    slopes, intercepts = np.array(scalings, np.float32).T
-    # An intercept may put a signed type's whole range above zero.
-    if not np.iscomplexobj(data) and np.fmin.reduce(data, axis=None) < -slopes.max():
-        is_scaled = set(scalings) != {(1, 0)}
-        stored = (data - intercepts) / slopes if is_scaled else data
-        if slopes.min() > 0 and (bits := wrapped_bits(stored)):
-            wrapped = stored < -0.5
-            data = data + wrapped * slopes * np.float32(2**bits)
-            warn(
-                f"{first.path} holds unsigned values that were stored as signed {bits}-bit ones. "
-                f"{np.count_nonzero(wrapped):,} had wrapped around to below zero, and were mended."
-            )
+    if not np.iscomplexobj(data):
+        data = _unwrapped(data, np.array(scalings, np.float32), first.path)
     return replace(first, data=data, scaling=(1.0, 0.0))
+
+
+def _unwrapped(data: np.ndarray, scalings: Float[np.ndarray, "volume 2"], path: Path) -> np.ndarray:
+    slopes, intercepts = scalings.T
+    lowest, highest = np.fmin.reduce(data, axis=None), np.fmax.reduce(data, axis=None)
+    # An intercept may lift a signed type's whole range to zero, and undershoot is shallow.
+    if not (slopes.min() > 0 and -np.inf < lowest < min(-highest / 8, 0)):
+        return data
+    if np.all(scalings == (1, 0)):
+        slopes = slopes * applied_slope(data)
+    with np.errstate(all="ignore"):
+        stored = (data - intercepts) / slopes
+    if (bits := wrapped_bits(stored)) is None:
+        return data
+    wrapped = stored < -0.5
+    warn(
+        f"{path} holds unsigned values that were stored as signed {bits}-bit ones. "
+        f"{np.count_nonzero(wrapped):,} had wrapped around to below zero, and were mended."
+    )
+    return data + wrapped * slopes * np.float32(2**bits)

@@ -112,7 +112,9 @@ def _place(line: str, path: Path) -> tuple[Path, int]:
     if found is None or (found[1] == "." and found[2] is None):
         raise InputError(f"The header of {path} does not say where its voxels are. Copy it again.")
     data = path if found[1] == "." else path.parent / found[1]
-    return require_file(data, f"data file that {path.name} names as"), int(found[2] or 0)
+    if not data.is_file():
+        raise InputError(f"{path} keeps its voxels in {data}, which is no file. Copy that too.")
+    return require_file(data, "data file"), int(found[2] or 0)
 
 
 def _read_piece(path: Path, offset: int, stored: np.dtype, count: int) -> np.ndarray:

@@ -5,6 +5,8 @@ from jaxtyping import Bool, Float
 
 _BITS = (8, 16)
 _ROUNDING = 0.05  # of a stored number that is recovered from its scaled value in float32
+_SAMPLED_VALUES = 200_000
+_LONGEST_GAP = 100  # steps, which the shortest gap still counts without fail
 _NEAR_ZERO = 1 / 8
 """Of the signed range's half. In 16 bits, CT's air and padding and a scanner's phase lie within."""
 _MOST_NEAR_ZERO = 0.25
@@ -15,6 +17,17 @@ _MOST_WRAPPED = 0.45
 """Of all values. More are negative if the signs alternate, or if an intercept was lost."""
 
 Stored = Float[np.ndarray, "x y z volume"]
+
+
+def applied_slope(values: Stored) -> float:
+    """The step of which the values are whole multiples, if a converter has applied their slope."""
+    sample = values.ravel("K")[:: values.size // _SAMPLED_VALUES + 1]
+    gaps = np.diff(np.unique(sample[np.isfinite(sample) & (sample >= 0)]).astype(np.float64))
+    if not gaps.size or np.all(gaps == np.rint(gaps)):
+        return 1.0
+    # One gap has too few digits. Over a run of short ones, the roundings cancel.
+    gaps = gaps[gaps < _LONGEST_GAP * gaps.min()]
+    return float(gaps.sum() / np.rint(gaps / gaps.min()).sum())
 
 
 def wrapped_bits(stored: Stored) -> int | None:
