@@ -19,9 +19,9 @@ _LARGEST_DIFFUSIVITY_MM2_S = 0.005
 
 _STRONGEST_SHARE, _FEWEST_STRONGEST = 0.05, 20
 _LEAST_DECAY = 0.2  # of the logarithm of the signal. Less is lost in a change of gain
-_RATIO_RANGES = {"scale": (1 / 3, 3.0), "anisotropy": (0.62, 1.35), "decay with b": (0.7, 1.4)}
-"""Measured scans' own responses, from jmr and from MRtrix, have 0.5 to 1.1, 0.7 to 1.2 and 0.85
-to 1.1. Twice the b-value gives 1.6 times the anisotropy, and twice the decay."""
+_RATIO_RANGES = {"scale": (1 / 3, 3.0), "anisotropy": (0.7, 1.35), "decay with b": (0.7, 1.4)}
+"""Measured scans' own responses, from jmr and from MRtrix, have 0.5 to 1.1, 0.8 to 1.2 and 0.8
+to 1.0. A response of half the b-value has 0.6 times the anisotropy."""
 
 
 def require_odfs(odf: Float[np.ndarray, "voxel harmonic"]) -> None:
@@ -112,14 +112,15 @@ def _strongest_fibres(scan: Scan) -> tuple[Float[np.ndarray, " shell"], float, f
     own = order_two_tensors(signals, scan.directions, scan.shell)
     means = np.maximum(signals[:, scan.weighted].mean(axis=1), 1e-9)
 
-    def strongest(tensors: np.ndarray) -> tuple[np.ndarray, float]:
+    def strongest(tensors: np.ndarray, quantile: float) -> tuple[np.ndarray, float]:
         count = max(int(_STRONGEST_SHARE * len(voxels)), _FEWEST_STRONGEST)
         chosen = np.argsort(-np.linalg.norm(tensors, axis=(1, 2)))[:count]
         across = np.linalg.eigh(tensors[chosen])[1][..., -1]
         excess = np.einsum("vi,vij,vj->v", across, own[chosen], across)
-        return signals[chosen], max(float(np.median(excess / means[chosen])), 1e-9)
+        return signals[chosen], max(float(np.quantile(excess / means[chosen], quantile)), 1e-9)
 
-    (_, least), (chosen, most) = strongest(around), strongest(own)
+    # Artefacts at edges may be half of the strongest voxels, so the lower bound is a quartile.
+    (_, least), (chosen, most) = strongest(around, 0.25), strongest(own, 0.5)
     shells = (scan.shell == shell for shell in range(-1, len(scan.shell_b_values)))
     levels = [np.median(chosen[:, on].mean(axis=1)) if on.any() else np.nan for on in shells]
     return np.maximum(levels, 1e-9, dtype=np.float64), least, most
