@@ -28,7 +28,7 @@ _WRAP = 0.8
 """Of the range: a step between neighbours that is a short one on the circle."""
 _LEAST_WRAPS = 0.002
 _MOST_NEGATIVE_POWER = 0.05
-"""Of a volume's. The undershoot of interpolation has less than a hundredth of this."""
+"""Of a volume's. The undershoot of interpolation has far less."""
 _LEAST_COHERENCE = 0.85
 """How often a negative value has a negative neighbour. In interpolated noise that is 0.7."""
 _MOST_CAPPED = 0.02
@@ -84,8 +84,8 @@ def _sampled_rows(series: np.ndarray, mask: np.ndarray) -> Float[np.ndarray, "3 
 
 def _without_blanks(rows: np.ndarray) -> tuple[Values, Values]:
     """The voxels and their next neighbours, with NaN where a blanked background never changes."""
-    changes = np.fmax.reduce(rows[1:], axis=-1) > np.fmin.reduce(rows[1:], axis=-1)
-    own, beside = np.where(changes[..., None] & (rows[1:] != 0), rows[1:], np.nan)
+    changes = np.fmax.reduce(rows[1:], axis=(0, 2)) > np.fmin.reduce(rows[1:], axis=(0, 2))
+    own, beside = np.where(changes[:, None] & (rows[1:] != 0), rows[1:], np.nan)
     return own, beside
 
 

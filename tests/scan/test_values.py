@@ -31,6 +31,10 @@ def test_a_phase_image_is_named(phase, blanked, signed):
     assert "The series holds a phase" in failures(series, signed=signed)["magnitudes"]
 
 
+def test_so_is_one_that_is_the_same_in_every_volume():
+    assert "holds a phase" in failures(PHASE[..., [0] * 8])["magnitudes"]
+
+
 def test_phase_volumes_are_listed_with_the_way_to_cut_them_out():
     after = failures(np.concatenate([MAGNITUDES, PHASE], axis=3))["magnitudes"]
     assert "Volumes 16 to 31 " in after and "-coord 3 0:15 " in after
