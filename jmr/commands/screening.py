@@ -28,12 +28,16 @@ class Screened:
     wording: Wording
     value_checks: tuple[scan.Check, ...]
     may_mend: bool
-    explained_by: scan.Check | None = None
-    """A failed check that accounts for the misfit, which then is no fault of the volumes."""
+    order_checks: tuple[scan.Check, ...] = ()
+    """Of the table that describes the volumes. A wrong one makes sound volumes look spoiled."""
+
+    @property
+    def is_in_order(self) -> bool:
+        return all(check.passed for check in self.order_checks)
 
     @property
     def is_mended(self) -> bool:
-        return self.may_mend and self.screening.unmended is None and self.explained_by is None
+        return self.may_mend and self.screening.unmended is None and self.is_in_order
 
     @property
     def left_out(self) -> Bool[np.ndarray, " volume"]:
@@ -49,17 +53,19 @@ class Screened:
 
     def announce(self) -> None:
         is_notable = self.left_out.any() or self.screening.bad_slices.mean() > _ORDINARY_SHARE
-        if self.is_mended and is_notable:
+        if self.is_mended and is_notable and self.screening.enough_remains:
             warn(mends(self.screening, self.wording))
 
     def added_to(self, outcome: Outcome) -> Outcome:
         """A fault of the scan stands before the failed checks of the fit, which it may explain."""
-        check = self.explained_by or misfit_check(self.screening, self.wording, self.is_mended)
+        checks = self.order_checks
+        if self.is_in_order:
+            checks += (misfit_check(self.screening, self.wording, self.is_mended),)
         return replace(
             outcome,
-            checks=(*self.value_checks, check, *(c for c in outcome.checks if c != check)),
+            checks=(*self.value_checks, *checks, *outcome.checks),
             summary=outcome.summary | self._summary(),
-            sections=outcome.sections + self._sections(check.message),
+            sections=outcome.sections + self._sections(checks[-1].message),
         )
 
     def _summary(self) -> dict[str, Any]:

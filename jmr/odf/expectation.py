@@ -9,11 +9,15 @@ from jmr.settings.weighting import find_shells
 
 _TOLERANCE = 0.03
 """Eddy currents and pulsation change a sound volume's mean by a few percent."""
+_TOLERANCE_VOXELS = 0.5
+_RESOLVING_DIRECTIONS = 24
+"""With this many, a fibre's signal at the usual b can be missed by as much as it varies."""
+_USUAL_B = 1500.0
 _FEWEST_DIRECTIONS = 6
 _SMALLEST_SHELL = 10
 _EXAMPLE_FIBRES = 150
-_EXAMPLE_DECAYS = ((1.5, 0.5), (0.8, 1.5), (0.3, 3.0))
-"""b times the diffusivity across a fibre, and b times its excess along the fibre."""
+_EXAMPLE_DECAYS = ((0.6e-3, 1e-3), (0.2e-3, 1.7e-3))
+"""In mm²/s: the diffusivity across a fibre, and its excess along the fibre."""
 
 
 def diffusion_expectation(
@@ -25,16 +29,32 @@ def diffusion_expectation(
     families = []
     for number in np.unique(shell):
         own = np.flatnonzero(shell == number)
-        weighting = b_values[own] / max(b_values[own].mean(), 1)
         decays = [across + excess * squared_cosines[:, own] for across, excess in _EXAMPLE_DECAYS]
-        families.append(Family.like(own, np.exp(-weighting * np.vstack(decays))))
+        families.append(Family.like(own, np.exp(-b_values[own] * np.vstack(decays))))
     unweighted = np.flatnonzero(shell < 0)
+    largest = max((family.volumes for family in families), key=len)
+    sharpness = np.clip(b_values[largest].mean() / _USUAL_B, 1, 2)
     return Expectation(
         families=families,
+        motion_families=[_with_eddy_currents(family, directions) for family in families],
         tolerance=_TOLERANCE,
+        tolerance_voxels=_TOLERANCE_VOXELS,
+        model_error=_RESOLVING_DIRECTIONS * sharpness / len(largest),
         fewest_volumes=len(unweighted) + _FEWEST_DIRECTIONS,
         essential=unweighted.tolist() if len(unweighted) == 1 else (),
     )
+
+
+def _with_eddy_currents(family: Family, directions: Float[np.ndarray, "volume 3"]) -> Family:
+    """They shift a volume in proportion to its gradient, by up to a voxel in sound scans."""
+    gradients, patterns = directions[family.volumes], family.patterns
+    if np.linalg.matrix_rank(gradients) < 3:
+        return family
+    patterns = np.linalg.qr(np.c_[patterns[:, :1], gradients, patterns[:, 1:]])[0]
+    energies = family.energies
+    if energies is not None:
+        energies = np.r_[energies[0], [energies[1]] * 3, energies[1:]][: patterns.shape[1]]
+    return Family(family.volumes, patterns, energies)
 
 
 def _joined_shells(b_values: Float[np.ndarray, " volume"]) -> Int[np.ndarray, " volume"]:

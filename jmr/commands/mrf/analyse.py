@@ -1,5 +1,6 @@
 """`jmr mrf`: read the inputs, reconstruct them if they are k-space, and fit them."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,7 @@ from jmr.commands.screening import Screened, screened
 from jmr.errors import InputError
 from jmr.io.acquisition.sidecars import read_sidecar
 from jmr.io.images.transmit import read_b1
-from jmr.relax.mrf.expectation import dictionary_of_series, fingerprint_expectation
+from jmr.relax.mrf.expectation import dictionary_of_series, fingerprint_expectation, order_checks
 from jmr.scan.screening.findings import Wording
 
 _ACQUISITION = "MRAcquisitionType"
@@ -75,7 +76,8 @@ def _screened(
         if_spoiled="Check the reconstruction, and that the sequence is this scan's.",
     )
     expectation = fingerprint_expectation(dictionary, magnitudes=is_magnitude)
-    return screened(image, mask, expectation, wording, options, signed=True)
+    found = screened(image, mask, expectation, wording, options, signed=True)
+    return replace(found, order_checks=order_checks(found.screening, expectation))
 
 
 def _try_maps(options: MrfOptions, grid: io.Grid) -> None:

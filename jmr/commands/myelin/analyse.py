@@ -38,7 +38,7 @@ def analyse(inputs: list[Path], options: MyelinOptions, run: Run) -> Outcome:
         options.time_bandwidth,
     )
     with run.solving(image.path):
-        series, options = _without_spoiled_echoes(image, mask, train, options, run)
+        series, options = _mended(image, mask, train, options, run)
         fit = relax.fit_myelin(
             series,
             train,
@@ -54,10 +54,14 @@ def analyse(inputs: list[Path], options: MyelinOptions, run: Run) -> Outcome:
     return myelin_outcome(fit, grid, echoes.spacing_ms, options)
 
 
-def _without_spoiled_echoes(
+def _mended(
     image: io.Image, mask: np.ndarray, train: relax.SpinEchoTrain, options: MyelinOptions, run: Run
 ) -> tuple[np.ndarray, MyelinOptions]:
-    """The whole train with its bad slices mended, and options that drop its bad echoes."""
+    """The whole train, with predictions in place of its bad echoes and slices.
+
+    That keeps the train as the fit expects it. But the earliest echoes cannot be predicted, so the
+    options drop those.
+    """
     kept, series = kept_echoes(image.data, train, options), image.data
     wording = Wording(
         "echo",
@@ -71,8 +75,8 @@ def _without_spoiled_echoes(
     if (mended := run.accept(found)) is not used.data:
         series = series.copy(order="K")
         series[..., kept] = mended
-    dropped = (*options.drop_echoes, *wording.numbers[found.left_out].tolist())
-    return series, replace(options, drop_echoes=dropped)
+    dropped = wording.numbers[found.left_out & ~np.bool(found.screening.enough_remains)]
+    return series, replace(options, drop_echoes=(*options.drop_echoes, *dropped.tolist()))
 
 
 def _sequence_checks(echoes: io.EchoSeries, options: MyelinOptions) -> tuple[Check, ...]:

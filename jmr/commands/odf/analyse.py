@@ -16,7 +16,6 @@ from jmr.io.acquisition import gradients
 from jmr.io.acquisition.responses import read_isotropic_response
 from jmr.odf.expectation import diffusion_expectation
 from jmr.odf.table_order import order_checks
-from jmr.scan import Check
 from jmr.scan.screening.findings import Wording
 
 
@@ -43,7 +42,7 @@ def analyse(inputs: list[Path], options: OdfOptions, run: Run) -> Outcome:
         5 * options.subdivisions**2 if options.basis == "linear" else (options.lmax + 1) ** 2 // 2
     )
     run.reserve(image, mask, bytes_per_value=12, bytes_per_voxel=1000 + 80 * unknowns)
-    found, order = _screened(replace(image, data=image.data[..., volumes]), mask, used, options)
+    found = _screened(replace(image, data=image.data[..., volumes]), mask, used, options)
     series = run.accept(found)
     if found.left_out.any():
         series, used = series[..., ~found.left_out], used.only(~found.left_out)
@@ -61,14 +60,12 @@ def analyse(inputs: list[Path], options: OdfOptions, run: Run) -> Outcome:
             progress=run.progress,
         )
 
-    fit = replace(fit, checks=order + fit.checks)
     return odf_outcome(fit, grid, used.nominal_b_values, options)
 
 
 def _screened(
     image: io.Image, mask: np.ndarray, used: gradients.UsedVolumes, options: OdfOptions
-) -> tuple[Screened, tuple[Check, ...]]:
-    """With the check of the table's order, since a wrong table makes sound volumes look spoiled."""
+) -> Screened:
     table = used.nominal_b_values, used.table.directions
     expectation = diffusion_expectation(*table)
     wording = Wording(
@@ -80,8 +77,7 @@ def _screened(
     )
     found = screened(image, mask, expectation, wording, options)
     order = order_checks(found.screening, expectation, *table, used.numbers)
-    wrong_order = next((check for check in order if not check.passed), None)
-    return replace(found, explained_by=wrong_order), order
+    return replace(found, order_checks=order)
 
 
 def _used_volumes(image: io.Image, options: OdfOptions) -> gradients.UsedVolumes:

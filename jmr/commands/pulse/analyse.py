@@ -84,7 +84,12 @@ def _screened(image: Image, frames: slice, mask: ChosenMask, options: PulseOptio
     )
     head = foreground(mask.anatomy) if mask.origin == "whole" else mask.voxels
     return screened(
-        replace(image, data=image.data[..., frames]), head, expectation, wording, options
+        replace(image, data=image.data[..., frames]),
+        head,
+        expectation,
+        wording,
+        options,
+        signed=True,
     )
 
 

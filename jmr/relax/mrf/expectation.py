@@ -1,15 +1,24 @@
 """How the frames of a fingerprinting series predict each other."""
 
+from dataclasses import replace
+
 import numpy as np
 from jaxtyping import Bool
 
 from jmr.relax.mrf.dictionary import Dictionary
 from jmr.relax.mrf.simulation import Model, dictionary_for, require_frames
+from jmr.scan.checks import Check
 from jmr.scan.screening.expectation import Expectation, Family
+from jmr.scan.screening.prediction import second_moments, surprise
+from jmr.scan.screening.screen import Screening
 from jmr.settings.relax import MrfSettings
 
 _TOLERANCE = 0.02
 _EXAMPLES = 96
+_FEWEST_FRAMES = 30
+_MOST_FRAMES_SHIFTED = 3
+_CLEAR_GAIN = 0.1
+"""For each frame, in twice the log-likelihood of a voxel. A frame's noise adds one to that."""
 
 
 def dictionary_of_series(
@@ -34,3 +43,29 @@ def fingerprint_expectation(dictionary: Dictionary, *, magnitudes: bool) -> Expe
     examples = examples if dictionary.basis is None else examples @ dictionary.basis
     family = Family.like(np.arange(dictionary.frames), np.abs(examples) if magnitudes else examples)
     return Expectation(families=[family], tolerance=_TOLERANCE, is_still=False)
+
+
+def order_checks(screening: Screening, expectation: Expectation) -> tuple[Check, ...]:
+    """Whether the series follows its sequence better a few frames earlier or later."""
+    (family,), edge = expectation.families, _MOST_FRAMES_SHIFTED
+    if expectation.count < _FEWEST_FRAMES:
+        return ()
+    inner = screening.sample[:: len(screening.sample) // _EXAMPLES + 1, edge:-edge]
+    moments, frames = second_moments(inner), np.arange(inner.shape[1])
+
+    def surprise_at(shift: int) -> float:
+        patterns = np.linalg.qr(family.patterns[frames + edge - shift])[0]
+        return surprise(moments, replace(expectation, families=[Family(frames, patterns)]))
+
+    surprises = {shift: surprise_at(shift) for shift in range(-edge, edge + 1)}
+    best = min(surprises, key=lambda shift: surprises[shift])
+    gain = (surprises[0] - surprises[best]) / len(frames)
+    passed = gain <= _CLEAR_GAIN
+    finding = (
+        "The series fits its sequence no better when it is shifted."
+        if passed
+        else f"The series fits its sequence clearly better if it is {abs(best)} frames "
+        f"{'late' if best > 0 else 'early'}."
+    )
+    advice = "Check that each row of the sequence's table is one frame, without dummy frames."
+    return (Check.of("frame_order", passed, gain, finding, advice),)

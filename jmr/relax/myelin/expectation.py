@@ -13,6 +13,10 @@ from jmr.settings.relax import MyelinSettings
 _FEWEST_ECHOES = 8
 _TOLERANCE = 0.005
 """An early echo that is off by a percent moves the myelin fraction by about a point."""
+_TOLERANCE_VOXELS = 0.15
+"""All echoes of a line are read within a second, so nothing moves between them."""
+_RESOLVING_ECHOES = 3
+"""With this many, an echo can be missed by as much as the train varies."""
 _EXAMPLE_B1 = np.linspace(0.5, 1, 8)
 _EXAMPLE_DECAYS = 32
 
@@ -27,6 +31,8 @@ def echo_expectation(train: SpinEchoTrain, echoes: Int[np.ndarray, " kept"]) -> 
     return Expectation(
         families=[Family.like(np.arange(len(echoes)), decays[:, echoes])],
         tolerance=_TOLERANCE,
+        tolerance_voxels=_TOLERANCE_VOXELS,
+        model_error=(_RESOLVING_ECHOES / len(echoes)) ** 2,
         fewest_volumes=_FEWEST_ECHOES,
         essential=[0],
     )

@@ -1,7 +1,7 @@
 """What an acquisition says of how its volumes resemble each other."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float, Inexact, Int
@@ -18,6 +18,8 @@ class Family:
     volumes: Int[np.ndarray, " member"]
     patterns: Float[np.ndarray, "member pattern"]
     """Orthonormal courses, from the one that a sound scan holds most of to the rarest."""
+    energies: Float[np.ndarray, " pattern"] | None = None
+    """What simulated signals hold of each pattern."""
 
     @staticmethod
     def like(volumes: np.ndarray, examples: Inexact[np.ndarray, "example member"]) -> "Family":
@@ -26,8 +28,10 @@ class Family:
         parts = np.vstack([units.real, units.imag]) if np.iscomplexobj(units) else units
         parts = parts.astype(np.float64)
         if len(parts) < parts.shape[1]:
-            return Family(volumes, np.linalg.svd(parts, full_matrices=False)[2].T)
-        return Family(volumes, np.linalg.eigh(parts.T @ parts)[1][:, ::-1])
+            _, sizes, patterns = np.linalg.svd(parts, full_matrices=False)
+            return Family(volumes, patterns.T, sizes**2)
+        energies, patterns = np.linalg.eigh(parts.T @ parts)
+        return Family(volumes, patterns[:, ::-1], energies[::-1])
 
     @staticmethod
     def in_time(frames: int) -> "Family":
@@ -44,6 +48,12 @@ class Expectation:
     """Every volume is in one."""
     tolerance: float
     """A change of a volume's signal by this share does no harm."""
+    tolerance_voxels: float = 0.5
+    """Nor does a displacement by this."""
+    model_error: float = 0.0
+    """The share of a course's own variation by which a sound volume may miss its prediction."""
+    motion_families: Sequence[Family] | None = None
+    """For the volumes' positions, if the acquisition itself displaces them."""
     fewest_volumes: int = 2
     """That the fit needs."""
     essential: Sequence[int] = ()
@@ -54,6 +64,14 @@ class Expectation:
     @property
     def count(self) -> int:
         return sum(len(family.volumes) for family in self.families)
+
+    @property
+    def largest_family(self) -> Family:
+        return max(self.families, key=lambda family: len(family.volumes))
+
+    @property
+    def of_motion(self) -> "Expectation":
+        return replace(self, families=self.motion_families or self.families)
 
     @property
     def family_numbers(self) -> Int[np.ndarray, " volume"]:

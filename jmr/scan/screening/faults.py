@@ -4,27 +4,27 @@ A fault must do two things: stand out from what the scan does by itself, and be 
 harm a fit. So what is held against a tolerance is its size less `DOUBT` deviations.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
+from jaxtyping import Float
 
-from jmr.scan.screening.prediction import Volumes, pattern_variances, second_moments
-from jmr.scan.screening.runs import Offset, clearest_offset, near_the_edges
+from jmr.scan.screening.expectation import Family
+from jmr.scan.screening.outliers import outliers
+from jmr.scan.screening.prediction import Predictor, Volumes, pattern_variances, second_moments
+from jmr.scan.screening.runs import DOUBT, MEDIAN_OF_NORMAL, Offset, clearest_offset, near_the_edges
 from jmr.scan.screening.state import State
 
 Kind = Literal["copy", "gain", "motion", "scatter", "slices", "flicker", "shaking"]
 
-DOUBT = 4.0
-"""The largest of some thousand deviations by chance is about this."""
-_HARMLESS_VOXELS = 0.6
-"""Eddy currents shift the volumes of a sound diffusion scan by about half a voxel."""
 _MOST_SCATTER = 2.25
 """Times the typical miss. In the sound scans that were measured, no volume reaches 2."""
 _LEAST_NOISE = 2e-3
 """Of the signal. With less, the scan is a simulation, whose volumes may well be equal."""
-_FEWEST_FOR_UNREST = 12
-_FALLING = 10.0
+_FEWEST_FOR_SHAKING, _FEWEST_FOR_FLICKER = 12, 20
+"""Volumes. Among fewer, the anatomy itself fills the rarer patterns."""
+_FALLING = 4.0
 """A course that holds this many times more of the common patterns than of the rare is no noise."""
 
 
@@ -45,7 +45,7 @@ def copied_volumes(state: State) -> Fault | None:
     if np.median(scatter / state.strength) < _LEAST_NOISE:
         return None
     twins: dict[bytes, list[int]] = {}
-    for number in np.flatnonzero((signals != signals[:1]).any(axis=0)):
+    for number in np.flatnonzero((signals != signals[:1]).any(axis=0)).tolist():
         twins.setdefault(signals[:, number].tobytes(), []).append(number)
     for numbers in twins.values():
         if len(numbers) == 2 and state.judged[numbers].all():
@@ -67,35 +67,48 @@ def offset_run(state: State) -> Fault | None:
 def _other_gain(state: State) -> Fault | None:
     predicted = state.level - state.misses.mean(axis=0)  # an empty volume has no level of its own
     offset = clearest_offset(state.level[None], predicted, state.expectation, state.left_out)
-    if not _is_harmful(state, offset, state.expectation.tolerance):
+    if not _exceeds(offset, predicted, state.harmless, state):
         return None
-    sound = state.level - offset.amounts[0] * predicted
-    measured, expected = (np.abs(level[offset.volumes]).sum() for level in (state.level, sound))
+    levels = state.level, offset.sound[0]
+    measured, expected = (np.abs(level[offset.volumes]).sum() for level in levels)
     return Fault("gain", offset.volumes, measured / (expected + 1e-30))
 
 
 def _other_position(state: State) -> Fault | None:
     if not len(pose := state.sample.to_pose @ state.signals):
         return None
-    offset = clearest_offset(pose, state.level, state.expectation, state.left_out)
-    if not _is_harmful(state, offset, _HARMLESS_VOXELS):
+    offset = clearest_offset(pose, state.level, state.expectation.of_motion, state.left_out)
+    if not _exceeds(
+        offset, state.level, state.expectation.tolerance_voxels * state.strength, state
+    ):
         return None
     return Fault("motion", offset.volumes, float(np.linalg.norm(offset.amounts)))
 
 
-def _is_harmful(state: State, offset: Offset, tolerance: float) -> bool:
-    """An offset of a faint volume counts for less."""
-    predicted = np.abs(state.signals - state.misses).mean(axis=0)
-    weight = (predicted / state.strength)[offset.volumes].max(initial=0)
-    size = weight * np.linalg.norm(offset.amounts)
-    return bool(size * (offset.clarity - DOUBT) > tolerance * offset.clarity)
+def _exceeds(offset: Offset, level: np.ndarray, harmless: np.ndarray, state: State) -> bool:
+    """In units of the signal, so that an offset of faint volumes counts for less."""
+    limit = np.maximum(harmless, state.model_error(offset.sound))
+    return bool((offset.least_size * np.abs(level) > limit)[offset.volumes].any())
+
+
+def one_of_several_gains(state: State) -> Fault | None:
+    """The worst of several volumes with another gain, none of which stands out alone."""
+    level = state.level[None]
+    predictor = Predictor.fitted_to(level, state.expectation)
+    sizes = outliers(level, predictor, state, chance=DOUBT / MEDIAN_OF_NORMAL)
+    if not sizes.any():
+        return None
+    worst = sizes.argmax()
+    expected = predictor.filled(level, (sizes > 0) | state.left_out)[0, worst]
+    return Fault("gain", np.arange(len(sizes)) == worst, abs(state.level[worst] / (expected or 1)))
 
 
 def scattered_volume(state: State) -> Fault | None:
     """A volume whose voxels are predicted far worse than those of the volumes around it."""
     scatter = np.abs(state.misses).mean(axis=0)
     ratios = state.over_typical(scatter[None])[0] * state.judged
-    is_harmful = scatter > _MOST_SCATTER * state.expectation.tolerance * state.strength
+    harmless = np.maximum(state.harmless, state.model_error(state.level[None]))
+    is_harmful = scatter > _MOST_SCATTER * harmless
     worst = np.arange(len(ratios)) == (ratios * is_harmful).argmax()
     if not (worst & is_harmful & (ratios > _MOST_SCATTER)).any():
         return None
@@ -108,22 +121,31 @@ def scattered_volume(state: State) -> Fault | None:
 
 def unrest(state: State) -> Fault | None:
     """A position or a gain that differs in every volume, so that none stands out."""
-    family = max(state.expectation.families, key=lambda own: len(own.volumes))
-    if not state.expectation.is_still or len(family.volumes) < _FEWEST_FOR_UNREST:
+    expectation, voxels = state.expectation, len(state.signals)
+    members = len(expectation.largest_family.volumes)
+    if not expectation.is_still or members < _FEWEST_FOR_SHAKING:
         return None
-    noise = pattern_variances(second_moments(state.signals), family)[-1]
-    strength, everything = state.strength[family.volumes].mean(), ~state.left_out
-    to_level = np.full((1, len(state.signals)), 1 / len(state.signals))
-    limits: dict[Kind, tuple[np.ndarray, float]] = {
-        "shaking": (state.sample.to_pose, _HARMLESS_VOXELS),
-        "flicker": (to_level, state.expectation.tolerance),
-    }
-    for kind, (weights, limit) in limits.items():
-        if len(weights):
-            variances = pattern_variances(second_moments(weights @ state.signals), family)
-            common, rare = (half.mean() for half in np.array_split(variances[1:], 2))
-            beyond_noise = len(weights) * rare - DOUBT * noise * np.square(weights).sum()
-            size = np.sqrt(max(beyond_noise, 0)) / strength
-            if size > limit and common < _FALLING * rare:
-                return Fault(kind, everything, size)
-    return None
+    shaking = _unsteadiness(state, state.sample.to_pose, expectation.of_motion.largest_family)
+    if shaking > expectation.tolerance_voxels:
+        return Fault("shaking", ~state.left_out, shaking)
+    if members < _FEWEST_FOR_FLICKER:
+        return None
+    flicker = _unsteadiness(state, np.full((1, voxels), 1 / voxels), expectation.largest_family)
+    return Fault("flicker", ~state.left_out, flicker) if flicker > expectation.tolerance else None
+
+
+def _unsteadiness(
+    state: State, weights: Float[np.ndarray, "course voxel"], family: Family
+) -> float:
+    """What weighted sums of the voxels hold of the rarer patterns, beyond the voxels' noise."""
+    if not len(weights):
+        return 0.0
+    variances = pattern_variances(
+        second_moments(weights @ state.signals), replace(family, energies=None)
+    )
+    common, rare = (half.mean() for half in np.array_split(variances[1:], 2))
+    if common > _FALLING * rare:
+        return 0.0
+    noise = pattern_variances(second_moments(state.signals), state.expectation.largest_family)[-1]
+    beyond_noise = len(weights) * rare - DOUBT * noise * np.square(weights).sum()
+    return float(np.sqrt(max(beyond_noise, 0)) / state.strength[family.volumes].mean())

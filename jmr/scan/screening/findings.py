@@ -91,10 +91,13 @@ def misfit_check(screening: Screening, wording: Wording, is_mended: bool) -> Che
         finding = f"No {wording.singular} and no slice stands out when the others predict it."
         return Check.of("misfit", True, worst, finding, "")
     if screening.unmended is None and is_mended:
-        return Check.of("misfit", True, worst, mends(screening, wording), "")
+        advice = f"What remains cannot make up for that. {wording.if_spoiled}"
+        return Check.of(
+            "misfit", screening.enough_remains, worst, mends(screening, wording), advice
+        )
     faults = [*filter(None, [screening.unmended]), *screening.reasons]
     if screening.bad_slices.any() and all(fault.kind != "slices" for fault in faults):
-        faults.append(Fault("slices", screening.bad_slices.any(axis=0)))
+        faults.append(Fault("slices", screening.bad_slices.sum(axis=0) > 0))
     finding = " ".join(described(fault, wording) for fault in faults[:_MOST_LISTED])
     if screening.unmended is None:
         advice = "Without --keep-all, that would be left out."

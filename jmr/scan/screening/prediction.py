@@ -7,6 +7,7 @@ how much it holds of each, and nothing is tuned.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
@@ -21,6 +22,9 @@ FEWEST_MEMBERS = 3
 """Of two volumes that differ, either may be the spoiled one."""
 _NOISE_SHARE = 1 / 3
 """The rarest patterns share one variance, since a few courses cannot measure each alone."""
+_STEEPER = 2.0
+_ROUNDING = 1e-14
+_RESOLVED = 1e-4
 _LEAST_VARIANCE = 1e-10
 """Of the first pattern's, for simulations without noise."""
 
@@ -32,12 +36,17 @@ class Predictor:
 
     @staticmethod
     def fitted_to(courses: Courses, expectation: Expectation) -> "Predictor":
-        moments = second_moments(courses)
+        return Predictor.of_moments(second_moments(courses), expectation)
+
+    @staticmethod
+    def of_moments(
+        moments: Float[np.ndarray, "volume volume"], expectation: Expectation
+    ) -> "Predictor":
         precision = np.zeros_like(moments)
         for family in expectation.families:
             if len(family.volumes) >= FEWEST_MEMBERS:
                 variances = pattern_variances(moments, family)
-                noise, patterns = variances[-1], family.patterns
+                noise, patterns = variances.min(), family.patterns
                 beyond_noise = 1 / variances[: patterns.shape[1]] - 1 / noise
                 own = np.eye(len(patterns)) / noise + (patterns * beyond_noise) @ patterns.T
                 precision[np.ix_(family.volumes, family.volumes)] = own
@@ -48,10 +57,19 @@ class Predictor:
         """One over the expected size of each volume's miss."""
         return np.sqrt(np.diag(self.precision))
 
+    @property
+    def magnification(self) -> Float[np.ndarray, " volume"]:
+        """Of errors in the other volumes by each volume's prediction, and at least 1."""
+        return np.sqrt(np.maximum(np.square(self._to_misses).sum(axis=0) - 1, 1))
+
     def misses(self, courses: Courses) -> Courses:
         """Each value less its prediction from the course's other values."""
+        return courses @ self._to_misses
+
+    @cached_property
+    def _to_misses(self) -> Float[np.ndarray, "volume volume"]:
         own = np.diag(self.precision)
-        return courses @ (self.precision / np.where(own > 0, own, np.inf))
+        return self.precision / np.where(own > 0, own, np.inf)
 
     def stand_in_weights(self, bad: Volumes) -> Float[np.ndarray, "volume bad"]:
         """A course times these is what its sound values predict for the `bad` ones."""
@@ -81,7 +99,23 @@ def pattern_variances(
     noise = (np.trace(own) - energies[:resolved].sum()) / (members - resolved)
     energies = np.r_[energies[:resolved], np.full(members - resolved, noise)]
     variances = optimize.isotonic_regression(energies, increasing=False).x
+    if family.energies is not None:
+        variances = _no_steeper_than(variances, family.energies)
     return np.maximum(variances, _LEAST_VARIANCE * variances[0] + 1e-30)
+
+
+def _no_steeper_than(variances: np.ndarray, energies: np.ndarray) -> np.ndarray:
+    """Where all voxels are alike, a pattern may be absent by chance, or present without a fault.
+
+    So after the first pattern, the variances fall little faster than the simulated energies.
+    """
+    simulated = np.maximum(energies[1:], _ROUNDING * energies[0])
+    shown = slice(1, len(energies))
+    is_resolved = simulated > _RESOLVED * energies[0]
+    scales = np.maximum.accumulate(is_resolved * variances[shown] / simulated)
+    bounded = variances.copy()
+    bounded[shown] = np.maximum(variances[shown], scales * simulated / _STEEPER)
+    return bounded
 
 
 def surprise(moments: Float[np.ndarray, "volume volume"], expectation: Expectation) -> float:

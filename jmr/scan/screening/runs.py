@@ -11,6 +11,8 @@ from jaxtyping import Float, Inexact
 from jmr.scan.screening.expectation import Expectation
 from jmr.scan.screening.prediction import Courses, Predictor, Volumes
 
+DOUBT = 4.0
+"""The largest of some thousand deviations by chance is about this."""
 _NEIGHBOURS = 2
 """On each side."""
 MEDIAN_OF_NORMAL = 0.6745
@@ -22,8 +24,15 @@ class Offset:
     volumes: Volumes
     amounts: Float[np.ndarray, " course"]
     """In units of the level."""
+    sound: Courses
+    """The courses without it."""
     clarity: float
     """Its size in deviations of what the scan does by itself."""
+
+    @property
+    def least_size(self) -> float:
+        """Its size without what chance may have added."""
+        return float(np.linalg.norm(self.amounts)) * (1 - DOUBT / max(self.clarity, DOUBT))
 
 
 def clearest_offset(
@@ -36,19 +45,24 @@ def clearest_offset(
 
     A fault raises the variances that a predictor learns, so they are learnt again without it.
     """
-    sound, sharpness = courses, np.zeros(0)
-    run, amounts, deviations = left_out, np.zeros(len(courses)), 0.0
-    for _ in range(2):
-        predictor = Predictor.fitted_to(sound, expectation)
-        precision = _without(predictor, left_out)
-        run, amounts, deviations = _best_run(courses, level, precision)
+
+    def undone(predictor: Predictor) -> tuple[Volumes, np.ndarray, float, Courses]:
+        run, amounts, information = _best_run(courses, level, _without(predictor, left_out))
         sound = predictor.filled(courses - np.outer(amounts, level * run), left_out)
-        sharpness = predictor.sharpness
-    left = np.abs(Predictor.fitted_to(sound, expectation).misses(sound)) * sharpness
-    left = np.sqrt(np.square(left).mean(axis=0))
-    counted = ~left_out & (sharpness > 0) & ~(run & (run.sum() == 1))
-    scale = max(1.0, near_the_edges(left, run, counted) / MEDIAN_OF_NORMAL)
-    return Offset(run & ~left_out, amounts, deviations / scale)
+        return run, amounts, information, sound
+
+    *_, sound = undone(Predictor.fitted_to(courses, expectation))
+    predictor = Predictor.fitted_to(sound, expectation)
+    run, amounts, information, sound = undone(predictor)
+    counted = ~left_out & (predictor.sharpness > 0) & ~(run & (run.sum() == 1))
+    if not (run.any() and counted.any()):
+        return Offset(run, amounts, sound, 0.0)
+    # The courses share their variances, but one may be less steady, and so may a stretch of all.
+    squares = np.square(np.abs(predictor.misses(sound)) * predictor.sharpness)
+    of_courses = np.sqrt(squares[:, counted].mean(axis=1))
+    of_stretch = near_the_edges(np.sqrt(squares.mean(axis=0)), run, counted) / MEDIAN_OF_NORMAL
+    deviations = np.maximum(of_courses, max(of_stretch, 1)) / np.sqrt(information)
+    return Offset(run & ~left_out, amounts, sound, float(np.linalg.norm(amounts / deviations)))
 
 
 def near_the_edges(sizes: Float[np.ndarray, " volume"], run: Volumes, counted: Volumes) -> float:
@@ -72,7 +86,10 @@ def _without(predictor: Predictor, left_out: Volumes) -> Float[np.ndarray, "volu
 def _best_run(
     courses: Courses, level: np.ndarray, precision: np.ndarray
 ) -> tuple[Volumes, Float[np.ndarray, " course"], float]:
-    """Generalised least squares for all runs at once, from cumulative sums."""
+    """Generalised least squares for all runs at once, from cumulative sums.
+
+    Also returns one over the variance of an amount.
+    """
     count = len(level)
     pulls = np.real(courses @ precision * level.conj()[None])
     pulls = np.pad(pulls.cumsum(axis=1), ((0, 0), (1, 0)))
@@ -92,5 +109,5 @@ def _best_run(
     explained = np.where(allowed, across(pulls.T @ pulls), 0) / np.where(allowed, information, 1)
     start, stop = np.unravel_index(explained.argmax(), explained.shape)
     run = (np.arange(count) >= start) & (np.arange(count) < stop)
-    amounts = (pulls[:, stop] - pulls[:, start]) / (information[start, stop] if run.any() else 1)
-    return run, amounts, float(np.sqrt(explained.max()))
+    own = float(information[start, stop]) if run.any() else 1.0
+    return run, (pulls[:, stop] - pulls[:, start]) / own, own

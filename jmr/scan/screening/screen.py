@@ -9,12 +9,15 @@ from numpy.typing import ArrayLike
 from jmr.errors import InputError
 from jmr.scan.screening.expectation import Expectation
 from jmr.scan.screening.faults import Fault
-from jmr.scan.screening.prediction import Courses, Predictor
+from jmr.scan.screening.prediction import Courses, Predictor, pattern_variances, second_moments
 from jmr.scan.screening.sample import Sample
 from jmr.scan.screening.search import search_faults
 from jmr.scan.screening.state import State
 
 Series = Inexact[np.ndarray, "x y z volume"]
+
+_MOST_LOST = 0.3
+"""Beyond this, a fit without what is bad differs from the whole one as much as a second scan."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,6 +31,8 @@ class Screening:
     """In the other volumes."""
     unmended: Fault | None
     """A fault that leaving a few volumes out does not cure."""
+    lost_share: float
+    """The variance of the predictions for what is bad, over that of all the scan's noise."""
     misfit: Float[np.ndarray, "slice volume"]
     """The mean size of a voxel's miss, over what is typical of its slice. NaN where unknown."""
     volume_misfit: Float[np.ndarray, " volume"]
@@ -41,17 +46,23 @@ class Screening:
     def is_clean(self) -> bool:
         return not (self.unmended or self.left_out.any() or self.bad_slices.any())
 
+    @property
+    def enough_remains(self) -> bool:
+        return self.lost_share <= _MOST_LOST
+
     def mended(self, series: Series) -> Series:
         """With predictions in place of the bad slices and of the volumes that are left out."""
         if not (self.left_out.any() or self.bad_slices.any()):
             return series
         series = series.copy(order="K")
+        is_magnitude = not np.iscomplexobj(series) and not (series < 0).any()
         for bad_here, plane in zip(
             self.bad_slices, np.moveaxis(series, self.slice_axis, 0), strict=True
         ):
             if (bad := bad_here | self.left_out).any():
-                weights = self.predictor.stand_in_weights(bad).astype(series.real.dtype)
-                plane[..., bad] = plane[..., ~bad] @ weights[~bad]
+                weights = self.predictor.stand_in_weights(bad).astype(series.dtype)
+                predicted = plane[..., ~bad] @ weights[~bad]
+                plane[..., bad] = np.maximum(predicted, 0) if is_magnitude else predicted
         return series
 
 
@@ -72,8 +83,8 @@ def screen(
             f"The series has the shape {series.shape}, but the mask {mask.shape} and the "
             f"expectation {expectation.count} volumes."
         )
-    largest = max((family.volumes for family in expectation.families), key=len)
-    sample = Sample.of(series, mask, np.asarray(voxel_size_mm, float), largest)
+    alike = expectation.largest_family.volumes
+    sample = Sample.of(series, mask, np.asarray(voxel_size_mm, float), alike)
     search = search_faults(sample, expectation, slice_axis)
     state = search.state
     misfit, volume_misfit = _misfits(state)
@@ -82,6 +93,7 @@ def screen(
         reasons=search.mended,
         bad_slices=state.bad_slices,
         unmended=search.unmended,
+        lost_share=_lost_share(state),
         misfit=misfit,
         volume_misfit=volume_misfit,
         slice_axis=state.slice_axis,
@@ -89,6 +101,23 @@ def screen(
         mended_sample=state.signals,
         predictor=state.predictor,
     )
+
+
+def _lost_share(state: State) -> float:
+    """A volume that others predict well is no loss, but the last one in its direction is."""
+    precision, noise_precisions = state.predictor.precision, np.zeros(len(state.left_out))
+    if not (state.left_out.any() or state.bad_slices.any()):
+        return 0.0
+    moments = second_moments(state.signals)
+    for family in state.expectation.families:
+        noise_precisions[family.volumes] = 1 / pattern_variances(moments, family)[-1]
+    bad_cells = (state.bad_slices | state.left_out)[list(state.slices) or [0]]
+    cases, counts = np.unique(bad_cells, axis=0, return_counts=True)
+    losses = [
+        np.diag(np.linalg.pinv(precision[np.ix_(bad, bad)], hermitian=True)) @ noise_precisions[bad]
+        for bad in cases
+    ]
+    return float(np.average(losses, weights=counts)) / state.expectation.count
 
 
 def _misfits(

@@ -8,7 +8,12 @@ from jmr.scan.screening import faults
 from jmr.scan.screening.expectation import Expectation
 from jmr.scan.screening.faults import Fault
 from jmr.scan.screening.sample import Sample
-from jmr.scan.screening.slices import sharpest_gap, spoiled_lone_volumes, spoiled_slices
+from jmr.scan.screening.slices import (
+    is_slicewise,
+    sharpest_gap,
+    spoiled_lone_volumes,
+    spoiled_slices,
+)
 from jmr.scan.screening.state import State
 
 MOST_LEFT_OUT = 0.15
@@ -17,6 +22,13 @@ _LONGEST_RUN = 8
 """Of consecutive volumes that are left out."""
 _MOST_BAD_SLICES = 0.25
 """Of a volume. With more, the whole volume is left out."""
+_OF_WHOLE_VOLUMES = (
+    faults.copied_volumes,
+    faults.offset_run,
+    faults.one_of_several_gains,
+    faults.scattered_volume,
+)
+"""The more specific patterns come first."""
 _THINNEST_VOXELS = 6
 _USUAL_GAP = 0.1
 """Of the signal: what noise and anatomy leave between the misses of neighbouring slices."""
@@ -46,20 +58,18 @@ def search_faults(sample: Sample, expectation: Expectation, slice_axis: int) -> 
 
 def _step(search: Search) -> Search | None:
     state = search.state
-    fault = (
-        faults.copied_volumes(state) or faults.offset_run(state) or faults.scattered_volume(state)
-    )
+    fault = next(filter(None, (find(state) for find in _OF_WHOLE_VOLUMES)), None)
     slices = spoiled_slices(state)
     shares = (state.bad_slices | slices).sum(axis=0) / max(len(state.slices), 1)
     is_local = slices.any(axis=0) & (shares <= _MOST_BAD_SLICES)
     if fault is None and slices.any() and not is_local.any():
-        fault = Fault("slices", slices.any(axis=0))
+        fault = Fault("slices", slices.sum(axis=0) > 0)
     if fault is None and not slices.any():
         return None
     # A few slices that dropped out also make their volume look dim, or moved.
     if fault is None or (fault.volumes.sum() == 1 and is_local[fault.volumes].all()):
         return _without_slices(search, slices & is_local)
-    if fault.kind != "motion" and (np.abs(shares[fault.volumes] - 0.5) < _MOST_BAD_SLICES).all():
+    if fault.kind in ("gain", "scatter") and is_slicewise(state, fault.volumes):
         fault = replace(fault, kind="slices")
     if not _can_spare(state, fault):
         return replace(search, unmended=fault)
@@ -71,7 +81,9 @@ def _without_slices(search: Search, slices: np.ndarray) -> Search:
     lost = (state.bad_slices | state.left_out).sum(axis=1).max()
     unmendable = state.bad_slices[:, list(state.expectation.essential)].any()
     if unmendable or lost > 2 * _most_left_out(state.expectation):
-        return replace(search, state=state, unmended=Fault("slices", state.bad_slices.any(axis=0)))
+        return replace(
+            search, state=state, unmended=Fault("slices", state.bad_slices.sum(axis=0) > 0)
+        )
     return replace(search, state=state)
 
 

@@ -1,22 +1,18 @@
 """Slices that dropped out, or that a spike has striped."""
 
-import numpy as np
-from jaxtyping import Float
+import functools
 
-from jmr.scan.screening.faults import DOUBT, Fault
-from jmr.scan.screening.prediction import Courses, Predictor, Volumes
-from jmr.scan.screening.runs import MEDIAN_OF_NORMAL, near_the_edges
+import numpy as np
+
+from jmr.scan.screening.faults import Fault
+from jmr.scan.screening.outliers import outliers
+from jmr.scan.screening.prediction import Predictor, Volumes
+from jmr.scan.screening.runs import DOUBT, MEDIAN_OF_NORMAL
 from jmr.scan.screening.state import Cells, State
 
-PerVolume = Float[np.ndarray, " volume"]
-
 _FEWEST_SLICES = 3
-_MOST_SUSPECTS = 0.25
-"""Of the volumes."""
 _DARK = 0.5
 """Of the scan's mean. A darker slice is given the tolerance of one that is this bright."""
-_TOLERANCES = 4.0
-"""A slice may change by this many times what a volume may."""
 _MOST_SCATTER = 4.0
 """Times the typical miss. A slice through large arteries reaches 3 when the heart beats."""
 _LONE_DROP = 0.5
@@ -31,58 +27,34 @@ def sharpest_gap(state: State) -> float:
     return float(gaps[is_large].max(initial=0))
 
 
+def is_slicewise(state: State, volumes: Volumes) -> bool:
+    """Whether the misses of these volumes jump from slice to slice by as much as they are."""
+    misses = state.by_slice(state.misses)[:, volumes]
+    if len(misses) < _FEWEST_SLICES:
+        return False
+    return bool(np.abs(np.diff(misses, axis=0)).mean() > np.abs(misses).mean())
+
+
 def spoiled_slices(state: State) -> Cells:
-    """Those whose mean is missed, or else whose voxels are, by more than chance and tolerance."""
+    """Those whose mean is missed, or else whose voxels are."""
     found = np.zeros_like(state.bad_slices)
     means = state.by_slice(state.signals)
     if len(means) < _FEWEST_SLICES:
         return found
     of_means, overall = Predictor.fitted_to(means, state.expectation), np.abs(state.signals).mean()
     for (number, voxels), mean in zip(state.slices.items(), means, strict=True):
-        signals, judged = state.signals[voxels], state.judged & ~state.bad_slices[number]
-        brightness = max(np.abs(signals).mean() / overall, _DARK)
-        harmless = _TOLERANCES * state.expectation.tolerance * brightness * state.strength
-        for courses, predictor, chance in (
-            (mean[None], of_means, DOUBT / MEDIAN_OF_NORMAL),
-            (signals, state.predictor, _MOST_SCATTER),
-        ):
-            sizes, typical = _misses_of_suspects(courses, predictor, judged, harmless, state)
-            found[number] = sizes > harmless + chance * typical
-            if found[number].any():
-                break
+        signals = state.signals[voxels]
+        judge = functools.partial(
+            outliers,
+            state=state,
+            unjudged=state.bad_slices[number],
+            brightness=max(np.abs(signals).mean() / (overall + 1e-30), _DARK),
+        )
+        dropped = judge(mean[None], of_means, chance=DOUBT / MEDIAN_OF_NORMAL) > 0
+        found[number] = (
+            dropped if dropped.any() else judge(signals, state.predictor, chance=_MOST_SCATTER) > 0
+        )
     return found
-
-
-def _misses_of_suspects(
-    courses: Courses, predictor: Predictor, judged: Volumes, harmless: PerVolume, state: State
-) -> tuple[PerVolume, PerVolume]:
-    """For the volumes that are missed most: by how much, and by how much those like them are.
-
-    Several bad volumes would hide each other, so they are predicted from the rest together.
-    """
-    suspects, rest = np.zeros_like(judged), courses
-    is_predicted, most = predictor.sharpness > 0, _MOST_SUSPECTS * judged.sum()
-    while True:
-        sizes = np.abs(predictor.misses(rest)).mean(axis=0)
-        deviations = sizes * predictor.sharpness
-        excessive = deviations * (judged & ~suspects & (sizes > harmless))
-        if not excessive.any() or suspects.sum() + 1 > most:
-            break
-        suspects[excessive.argmax()] = True
-        rest = predictor.filled(courses, suspects | (is_predicted & ~judged))
-    if not state.expectation.is_still:
-        # A change that lasts is the contrast arriving, and no fault.
-        suspects &= np.convolve(suspects, [1, 0, 1], "same") == 0
-        deviations = np.abs(predictor.misses(predictor.filled(courses, suspects))).mean(axis=0)
-        deviations *= predictor.sharpness
-    others, family = judged & ~suspects, state.expectation.family_numbers
-    typical = np.zeros(len(judged))
-    for suspect in np.flatnonzero(suspects):
-        kin = others & (family == family[suspect])
-        beside = near_the_edges(deviations, np.arange(len(judged)) == suspect, others)
-        usual = np.median(deviations[kin]) if kin.any() else np.inf
-        typical[suspect] = max(usual, beside) / predictor.sharpness[suspect]
-    return np.abs(courses - rest).mean(axis=0) * suspects, typical
 
 
 def spoiled_lone_volumes(state: State) -> Fault | None:

@@ -70,6 +70,31 @@ class State:
         predicted = np.abs(self.signals - self.misses).mean(axis=0)
         return np.maximum(predicted, np.median(predicted)) + 1e-30
 
+    @cached_property
+    def harmless(self) -> Float[np.ndarray, " volume"]:
+        """The change of signal that is no fault.
+
+        That is the tolerance, as far as a prediction magnifies it, or what the contrast does itself
+        from one volume to the next.
+        """
+        tolerated = self.expectation.tolerance * self.strength * self.predictor.magnification
+        if self.expectation.is_still:
+            return tolerated
+        steps = np.abs(np.diff(self.signals, axis=1)).mean(axis=0)
+        return np.maximum(tolerated, np.median(steps))
+
+    def model_error(self, courses: Courses) -> Float[np.ndarray, " volume"]:
+        """By how much sound courses that vary like these may be missed.
+
+        Where all voxels are alike, nothing else tells their anatomy from a fault.
+        """
+        variation = np.zeros(courses.shape[1])
+        for family in self.expectation.families:
+            own = courses[:, family.volumes]
+            deviations = own - np.median(np.real(own), axis=1, keepdims=True)
+            variation[family.volumes] = np.linalg.norm(deviations, axis=0).mean()
+        return self.expectation.model_error * variation
+
     def by_slice(self, values: Courses) -> Inexact[np.ndarray, "slice volume"]:
         """The means over each of `slices`."""
         means = [values[own].mean(axis=0) for own in self.slices.values()]
