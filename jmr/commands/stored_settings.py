@@ -20,6 +20,13 @@ _PERFUSION_IN_FORMAT_1 = {
     "multiband": 1,
 }
 """Options that came later, with the values under which the command does what it did."""
+_PERFUSION_IN_FORMAT_3 = {
+    "motion": "ignore",
+    "artery_tail": "level",
+    "pooling_width_mm": 0.0,
+    "unreached": "fit",
+}
+_OF_STROKE_VOLUMES = ("tmax_threshold_s", "core_threshold")
 
 
 def format_settings(
@@ -32,9 +39,7 @@ def format_settings(
             return [stored(item) for item in value]
         return published_path(value) if isinstance(value, Path) else value
 
-    unsaid = (
-        [("ignore_mask_origin", False), ("keep_all", False), *_PERFUSION_IN_FORMAT_1.items()] if version == 1 else []
-    )
+    unsaid = _unsaid_in_format_1(command, options) if version == 1 else []
     values = {"command": command.name, "inputs": stored(inputs)} | {
         option_name(field.name): stored(getattr(options, field.name))
         for field in fields(options)
@@ -42,6 +47,18 @@ def format_settings(
         and (field.name, getattr(options, field.name)) not in unsaid
     }
     return format_config(values, version)
+
+
+def _unsaid_in_format_1(command: Command, options: RunOptions) -> list[tuple[str, Any]]:
+    """Checkpoints are named by that format, so a later option that changes no fit is left out."""
+    unsaid = {"ignore_mask_origin": False, "keep_all": False} | _PERFUSION_IN_FORMAT_1
+    if command.name == "perfusion":
+        own = vars(options)
+        idle = [*_OF_STROKE_VOLUMES]
+        if own["signal"] == "concentration":
+            idle += _PERFUSION_IN_FORMAT_3
+        unsaid |= _PERFUSION_IN_FORMAT_3 | {name: own[name] for name in idle}
+    return list(unsaid.items())
 
 
 def implied_options(command: Command, version: int, given: dict[str, Any]) -> dict[str, Any]:
@@ -81,4 +98,6 @@ def _before_format_3(command: str, given: dict[str, Any]) -> dict[str, Any]:
 
 
 def _before_format_4(command: str, given: dict[str, Any]) -> dict[str, Any]:
+    if command == "perfusion":
+        return _PERFUSION_IN_FORMAT_3
     return {"on_grid": True, "b1_smoothing_mm": 0.0} if command == "mrf" else {}

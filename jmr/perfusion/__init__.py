@@ -6,6 +6,7 @@ from jmr.perfusion.bolus.head_phantom import HeadPhantom, head_phantom
 from jmr.perfusion.bolus.maps import BolusMaps, bolus_maps
 from jmr.perfusion.bolus.partial_volume import unmixed_input
 from jmr.perfusion.bolus.phantom import StrokePhantom, stroke_phantom
+from jmr.perfusion.bolus.stroke import StrokeRegions, stroke_regions
 from jmr.perfusion.lesion import (
     LesionContrast,
     Midline,
@@ -30,6 +31,7 @@ __all__ = [
     "PerfusionFit",
     "PerfusionSettings",
     "StrokePhantom",
+    "StrokeRegions",
     "Tracer",
     "TracerGrid",
     "TracerPhantom",
@@ -44,6 +46,7 @@ __all__ = [
     "mean_input",
     "prepare_tracer",
     "stroke_phantom",
+    "stroke_regions",
     "tissue_curve",
     "tracer_phantom",
     "transport_tracer",

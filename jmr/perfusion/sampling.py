@@ -44,6 +44,19 @@ def time_stretch(times_s: Float[np.ndarray, " frame"]) -> float:
     return max(float(np.diff(times_s).min()) / _LONGEST_BOLUS_FRAME_S, 1.0)
 
 
+def peak_and_width_s(
+    curve: Float[np.ndarray, " frame"], times_s: Float[np.ndarray, " frame"]
+) -> tuple[float, float]:
+    """Of a first pass. The width is judged from the rise, which no leak or recirculation alters."""
+    peak = int(curve.argmax())
+    rising = np.maximum.accumulate(curve[: peak + 1])
+    quarter_s, three_quarters_s = np.interp(
+        rising[0] + np.array([0.25, 0.75]) * np.ptp(rising), rising, times_s[: peak + 1]
+    )
+    gap_s = np.gradient(times_s)[peak]
+    return float(times_s[peak]), float(max(4 * (three_quarters_s - quarter_s), 3 * gap_s))
+
+
 def resampled(curves: np.ndarray, times_s: np.ndarray, new_times_s: np.ndarray) -> np.ndarray:
     """Curves (…, time) at other times, by a cubic. They stay level beyond their ends."""
     ratios = np.abs(np.diff(np.log(np.diff(times_s))))

@@ -6,6 +6,9 @@ from typing import Annotated, Literal
 from jmr.settings.base import NON_NEGATIVE, POSITIVE, Bounds, Settings
 
 Signal = Literal["dsc", "ct", "concentration"]
+ArteryTail = Literal["mean", "level"]
+LATE_S = 6.0
+"""The usual threshold on Tmax for tissue at risk."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,7 +54,7 @@ class PerfusionSettings(Settings):
 
 @dataclass(frozen=True, kw_only=True)
 class BolusSettings(Settings):
-    """Options of `prepare_tracer` and `bolus_maps`. Frames count from 0."""
+    """Options of `prepare_tracer`, `bolus_maps` and `stroke_regions`. Frames count from 0."""
 
     dummy_frames: Annotated[int | None, NON_NEGATIVE] = None
     """Frames to discard before the steady state. By default they are detected."""
@@ -68,8 +71,18 @@ class BolusSettings(Settings):
     The others are SVDs, of which `circulant` is insensitive to delay."""
     pooling: Literal["similar", "none"] = "similar"
     """Whether the model averages each curve with the like ones within three voxels in its slice."""
+    pooling_width_mm: Annotated[float, Bounds(at_least=0, at_most=30)] = 10.0
+    """In a scan as noisy as CT, like curves are sought in all directions, under a Gaussian of up to
+    this deviation in mm. 0 keeps to three voxels."""
+    unreached: Literal["blank", "fit"] = "blank"
+    """Whether voxels that no tracer reaches, such as fluid, get zero in the maps of times, or what
+    their noise suggests."""
     leakage: Literal["correct", "ignore"] = "correct"
     """Whether tracer that leaks from the vessels is estimated and taken off the curves."""
     svd_threshold: Annotated[float | None, Bounds(at_least=0, at_most=0.99)] = None
     """Singular values below this share of the largest are dropped. By default 0.2 for `truncated`;
     for `circulant`, in each voxel the least that keeps the residue from oscillating."""
+    tmax_threshold_s: Annotated[float, POSITIVE] = LATE_S
+    """Tissue with a later Tmax, in seconds, counts as hypoperfused."""
+    core_threshold: Annotated[float, Bounds(above=0, at_most=1)] = 0.3
+    """Hypoperfused tissue with less than this share of the normal CBF counts as the core."""

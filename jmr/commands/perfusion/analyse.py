@@ -1,6 +1,5 @@
 """`jmr perfusion`: read the inputs, and fit them."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,11 +8,14 @@ from jmr import io, perfusion
 from jmr.commands.masks import ChosenMask, given_mask, mean_volume
 from jmr.commands.outcome import Outcome
 from jmr.commands.perfusion import bolus_report, report
-from jmr.commands.perfusion.bolus import Bolus, analyse_bolus, read_artery
+from jmr.commands.perfusion.bolus import Bolus, analyse_bolus
+from jmr.commands.perfusion.frames import Frames, leave_out, read_frames
+from jmr.commands.perfusion.motion import add_motion, correct_motion
 from jmr.commands.perfusion.options import PerfusionOptions
 from jmr.commands.run import Run
 from jmr.errors import InputError
-from jmr.io.acquisition.timing import select_frames
+from jmr.perfusion.bolus.checks import gap_check, length_check
+from jmr.scan.checks import Check, announced
 
 
 def analyse(inputs: list[Path], options: PerfusionOptions, run: Run) -> Outcome:
@@ -21,46 +23,57 @@ def analyse(inputs: list[Path], options: PerfusionOptions, run: Run) -> Outcome:
         # A fault in the file matters more than the missing flag.
         io.read_series(inputs[0], fewest_volumes=1 + (len(inputs) == 1), variable=options.variable)
         raise InputError(f"Say what {inputs[0]} holds, with --signal dsc, ct or concentration.")
-    series = io.read_frame_series(
-        inputs, options.tr_s, slow=options.signal == "concentration", variable=options.variable
-    )
-    image = io.upright(series.image)
-    grid, frames = image.grid, select_frames(options.frames, len(series.times_s), fewest=2)
-    times_s = series.times_s[frames] - series.times_s[frames][0]
+    signal, frames = options.signal, read_frames(inputs, options)
+    grid = frames.image.grid
     mask = options.mask and given_mask(options, grid)
     lesion = options.lesion and io.read_mask(options.lesion, grid)
-    artery = options.aif and read_artery(options.aif, series, grid, frames)
 
     title = "Bolus perfusion" if options.method == "bolus" else "Tracer transport"
     outcome = Outcome(title=title, grid=grid, sections=[], methods="", monitored="misfit")
-    with run.solving(image.path):
-        tracer = perfusion.prepare_tracer(
-            image.data[..., frames], options.signal, options, mask=mask
-        )
+    with run.solving(frames.image.path):
+        frames, correction = correct_motion(frames, options)
+        if correction is not None:
+            frames = leave_out(frames, correction.unaligned, "no alignment with the rest was found")
+        options = frames.renumbered(options)
+
+        tracer = perfusion.prepare_tracer(frames.image.data, signal, options, mask=mask)
         # What may refuse the input comes before the long fit.
         origin = "own" if mask is None else "given"
-        run.select_voxels(grid, ChosenMask(tracer.mask, origin, mean_volume(image, frames)))
+        run.select_voxels(grid, ChosenMask(tracer.mask, origin, mean_volume(frames.image)))
         midline = None if lesion is None else perfusion.find_midline(tracer.anatomy, grid.affine)
         if lesion is not None and midline is not None:
             outcome.maps["contralateral"] = perfusion.contralateral(
                 lesion, tracer.mask, midline, grid.affine
             )
-        bolus = fit = None
-        if _wants_bolus_maps(tracer, times_s, options):
-            chosen = replace(image, data=image.data[..., frames])
-            bolus = analyse_bolus(chosen, series.image, times_s, tracer, artery, options)
-        if options.method != "bolus":
-            run.reserve(image, None, bytes_per_value=60, bytes_per_voxel=1000)
-            fit = _fit_transport(tracer, times_s, bolus, grid, options, run)
 
-    report.add_preparation(outcome, tracer, times_s)
+        bolus = fit = None
+        if _wants_bolus_maps(tracer, frames.times_s, options):
+            bolus = analyse_bolus(frames, tracer, options)
+        if options.method != "bolus":
+            run.reserve(frames.image, None, bytes_per_value=60, bytes_per_voxel=1000)
+            fit = _fit_transport(tracer, frames.times_s, bolus, grid, options, run)
+
+    checks = _frame_checks(frames, tracer, bolus)
+    report.add_preparation(outcome, tracer, frames)
     if fit is not None:
-        report.add_transport(outcome, fit, tracer, times_s)
+        report.add_transport(outcome, fit, tracer, frames)
     if bolus is not None:
-        bolus_report.add_bolus(outcome, bolus, tracer, times_s)
+        bolus_report.add_bolus(outcome, bolus, tracer, frames.times_s, options)
     if lesion is not None and midline is not None:
         report.add_lesion(outcome, lesion, midline)
-    return report.finished(outcome, fit, bolus, tracer, options)
+    if correction is not None:
+        checks.append(add_motion(outcome, correction, grid, tracer.mask))
+    return report.finished(outcome, fit, bolus, tracer, options, announced(*checks))
+
+
+def _frame_checks(frames: Frames, tracer: perfusion.Tracer, bolus: Bolus | None) -> list[Check]:
+    """Whether the frames are enough to follow a bolus in the blood."""
+    if tracer.signal == "concentration" and not (bolus and bolus.in_blood):
+        return []
+    checks = [length_check(tracer, frames.times_s)]
+    if frames.left_out:
+        checks.append(gap_check(tracer, frames.times_s, frames.numbers, len(frames.left_out)))
+    return checks
 
 
 def _wants_bolus_maps(
@@ -70,9 +83,10 @@ def _wants_bolus_maps(
     if tracer.arrival is None:
         if options.aif or options.method == "bolus":
             flag = "--aif" if options.aif else "--method bolus"
-            raise InputError(
-                f"No bolus rises and falls in the series, so {flag} has no use. Drop it."
-            )
+            fault = "The scan ends before the tracer has fallen from its peak"
+            if not tracer.baseline_frames:
+                fault = "No bolus rises and falls in the series"
+            raise InputError(f"{fault}, so {flag} has no use. Check --frames, or drop it.")
         return False
     asked = options.method == "bolus" or options.aif or options.deconvolution != "model"
     return bool(asked) or tracer.is_in_blood(times_s)

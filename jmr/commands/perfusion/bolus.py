@@ -1,24 +1,23 @@
 """The conventional analysis of `jmr perfusion`: slice times, the arterial input, and the maps."""
 
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jmr import io, perfusion
+from jmr.commands.perfusion.frames import Frames, Mask
+from jmr.commands.perfusion.motion import thickest_axis
 from jmr.commands.perfusion.options import PerfusionOptions
 from jmr.errors import InputError
-from jmr.io.acquisition.curves import Curve, read_curve
+from jmr.io.acquisition.curves import Curve
 from jmr.io.acquisition.timing import states_slice_timing
-from jmr.io.files import is_image
 from jmr.perfusion.bolus.checks import motion_check
 from jmr.perfusion.sampling import at_common_times, resampled, slices_by_time
 from jmr.scan.checks import Check, announced
 from jmr.scan.voxels import unmask
 
 _TISSUE_SAMPLE = 5000
-Mask = Bool[np.ndarray, "x y z"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +25,7 @@ class Bolus:
     """The maps of the voxels in the tracer's mask, and the input behind them."""
 
     maps: perfusion.BolusMaps
+    regions: perfusion.StrokeRegions
     aif: perfusion.ArterialInput
     arteries: Mask | None
     """None if the input came as a curve."""
@@ -36,27 +36,9 @@ class Bolus:
     checks: tuple[Check, ...]
 
 
-def read_artery(path: Path, series: io.FrameSeries, grid: io.Grid, frames: slice) -> Mask | Curve:
-    """A mask on `grid`, or a curve whose times count from the first of the chosen frames."""
-    if is_image(path):
-        return io.read_mask(path, grid)
-    curve = read_curve(path, series, frames)
-    own_s = curve.times_s - series.times_s[frames][0]
-    is_per_frame = np.array_equal(curve.times_s, series.times_s)
-    kept = frames if is_per_frame else slice(None)
-    return replace(curve, times_s=own_s[kept], values=curve.values[kept])
-
-
-def analyse_bolus(
-    image: io.Image,
-    stored: io.Image,
-    times_s: Float[np.ndarray, " frame"],
-    tracer: perfusion.Tracer,
-    artery: Mask | Curve | None,
-    options: PerfusionOptions,
-) -> Bolus:
-    """`image` has the chosen frames, upright; `stored` is the scan in its file's order of axes."""
-    offsets_s, slice_axis = _slice_offsets_s(stored, times_s, options)
+def analyse_bolus(frames: Frames, tracer: perfusion.Tracer, options: PerfusionOptions) -> Bolus:
+    image, times_s, artery = frames.image, frames.times_s, frames.artery
+    offsets_s, slice_axis = _slice_offsets_s(frames.stored, times_s, options)
     curves, own_offsets_s = tracer.concentration[tracer.mask], offsets_s[tracer.mask]
     unmixes = tracer.signal == "dsc" and options.partial_volume == "correct"
     if isinstance(artery, Curve):
@@ -64,7 +46,9 @@ def analyse_bolus(
     elif artery is not None:
         arteries, aif = artery, _input_within(artery, image, times_s, offsets_s, tracer)
     else:
-        found = perfusion.find_arteries(curves, times_s, offsets_s=own_offsets_s)
+        found = perfusion.find_arteries(
+            curves, times_s, offsets_s=own_offsets_s, tail=options.artery_tail
+        )
         arteries = unmask(found, tracer.mask) > 0
         aif = perfusion.mean_input(
             curves[found], times_s, offsets_s=own_offsets_s[found], in_signal=unmixes
@@ -83,19 +67,27 @@ def analyse_bolus(
         offsets_s=own_offsets_s,
         mask=tracer.mask,
         slice_axis=slice_axis,
+        voxel_size_mm=image.grid.voxel_size_mm,
+        baseline=None if tracer.signal == "concentration" else tracer.anatomy[tracer.mask],
     )
+    # The scan's first frame may have been left out.
+    maps = replace(maps, ttp_s=maps.ttp_s + times_s[0] * (maps.ttp_s > 0))
+    regions = perfusion.stroke_regions(maps, options)
     in_blood = artery is not None or tracer.is_in_blood(times_s)
-    checks = [_passage_check(in_blood)]
-    if tracer.signal != "concentration":
+    checks = []
+    if tracer.signal == "concentration":
+        checks = [_passage_check(in_blood)]
+    elif options.motion == "ignore":
         checks = [motion_check(image.data, tracer, image.grid.voxel_size_mm)]
     return Bolus(
         maps=maps,
+        regions=regions,
         aif=aif,
         arteries=arteries,
         blood_share=blood_share,
         in_blood=in_blood,
         timed_slices=bool(offsets_s.any()),
-        checks=maps.checks + announced(*checks),
+        checks=maps.checks + regions.checks + announced(*checks),
     )
 
 
@@ -141,11 +133,8 @@ def _slice_offsets_s(
         )
         np.moveaxis(offsets_s, timing.axis, -1)[:] = timing.times_s
     upright = io.upright(replace(stored, data=offsets_s))
-    varies = [np.ptp(upright.data, axis=axis).any() for axis in range(3)]
-    thickness = np.where(
-        np.array(upright.grid.shape) == 1, np.inf, upright.grid.voxel_size_mm.round(3)
-    )
-    return upright.data[..., 0], max(range(3), key=lambda a: (varies[a], thickness[a], a))
+    timed = [axis for axis in range(3) if np.ptp(upright.data, axis=axis).any()]
+    return upright.data[..., 0], timed[0] if timed else thickest_axis(upright.grid)
 
 
 def _passage_check(in_blood: bool) -> Check:

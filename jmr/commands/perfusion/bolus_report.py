@@ -10,6 +10,7 @@ from jmr.io.files import format_tsv
 from jmr.plot.maps import maximum_figure
 from jmr.plot.report import Section
 from jmr.scan.voxels import unmask
+from jmr.settings.perfusion import LATE_S
 
 _FIELDS = {
     "CBF": "cbf_ml_100ml_min",
@@ -32,17 +33,22 @@ _SHOWN = {
     "TTP": "TTP (s)",
     "Tmax": "Tmax (s)",
 }
-_LATE_S = 6.0  # the usual threshold for tissue at risk
 
 
 def add_bolus(
-    outcome: Outcome, bolus: Bolus, tracer: perfusion.Tracer, times_s: np.ndarray
+    outcome: Outcome,
+    bolus: Bolus,
+    tracer: perfusion.Tracer,
+    times_s: np.ndarray,
+    options: PerfusionOptions,
 ) -> None:
     assert outcome.grid is not None
     maps, affine = outcome.maps, outcome.grid.affine
     for name, field in _FIELDS.items():
         if (values := getattr(bolus.maps, field)) is not None:
             maps[name] = unmask(values, tracer.mask)
+            if field.endswith("_s") and bolus.maps.timed is not None:
+                outcome.defined[name] = unmask(bolus.maps.timed, tracer.mask) > 0
     layers = [plot.Layer(maps[name], label) for name, label in _SHOWN.items() if name in maps]
     if "leakage" in maps:
         reach = max(float(np.quantile(np.abs(maps["leakage"][tracer.mask]), 0.99)), 0.01)
@@ -52,12 +58,46 @@ def add_bolus(
     outcome.sections.append(
         Section("Conventional maps", figure=plot.map_figure(layers, affine, views=1))
     )
-
-    voxel_ml = abs(np.linalg.det(affine[:3, :3])) / 1000
-    outcome.summary["volume_with_Tmax_over_6_s_ml"] = float(
-        voxel_ml * (maps["Tmax"] > _LATE_S).sum()
-    )
+    _add_regions(outcome, bolus.regions, tracer.mask, affine, options)
     _add_input(outcome, bolus, tracer, times_s, affine)
+
+
+def _add_regions(
+    outcome: Outcome,
+    regions: perfusion.StrokeRegions,
+    mask: np.ndarray,
+    affine: np.ndarray,
+    options: PerfusionOptions,
+) -> None:
+    maps, voxel_ml = outcome.maps, abs(float(np.linalg.det(affine[:3, :3]))) / 1000
+    late, core = (unmask(region, mask) > 0 for region in (regions.hypoperfused, regions.core))
+    maps.update(
+        rCBF=unmask(regions.relative_cbf, mask),
+        rCBV=unmask(regions.relative_cbv, mask),
+        hypoperfused=late,
+        core=core,
+    )
+    late_ml, core_ml = (voxel_ml * int(region.sum()) for region in (late, core))
+    outcome.summary.update(
+        hypoperfused_ml=late_ml,
+        core_ml=core_ml,
+        mismatch_ratio=late_ml / core_ml if core_ml else None,
+        volume_with_Tmax_over_6_s_ml=voxel_ml * int((maps["Tmax"] > LATE_S).sum()),
+    )
+    late_s = options.tmax_threshold_s
+    layers = [
+        plot.Layer(maps["Tmax"], "Tmax (s)", (0, 2 * late_s), outline=late if late_ml else None),
+        plot.Layer(maps["rCBF"], "rCBF", (0, 2), outline=core),
+    ]
+    text = (
+        f"The hypoperfused tissue, with Tmax over {late_s:g} s, is outlined on Tmax and has "
+        f"{late_ml:.1f} ml. Its core, with under {100 * options.core_threshold:g} % of the normal "
+        f"flow, is outlined on rCBF and has {core_ml:.1f} ml. These volumes are for research, and "
+        "have been validated on no patient."
+    )
+    outcome.sections.append(
+        Section("Hypoperfused tissue and core", text, plot.map_figure(layers, affine))
+    )
 
 
 def _add_input(
@@ -102,13 +142,13 @@ def methods_text(bolus: Bolus, options: PerfusionOptions) -> str:
     unmixed = ", corrected for partial volume" * (bolus.blood_share < 1)
     if options.deconvolution == "model":
         way = "the posterior over delayed residues with gamma-distributed transit times"
-        way += ", after like curves within three voxels were averaged" * (
-            options.pooling == "similar"
-        )
+        way += ", after like curves nearby were averaged" * (options.pooling == "similar")
     else:
         way = f"{options.deconvolution} SVD"
     return (
         f" Blood flow came from {way}, with {source} arterial input{unmixed}."
         + " Leakage was corrected." * (options.leakage == "correct")
         + " Each slice was taken at its own time." * bolus.timed_slices
+        + " Voxels that no tracer reached were given no times." * (options.unreached == "blank")
+        + " rCBF and rCBV are relative to the median of the tissue that is not hypoperfused."
     )

@@ -9,12 +9,14 @@ from jmr import io, perfusion, plot
 from jmr.commands.outcome import Outcome
 from jmr.commands.perfusion import bolus_report
 from jmr.commands.perfusion.bolus import Bolus
+from jmr.commands.perfusion.frames import Frames
 from jmr.commands.perfusion.options import PerfusionOptions
 from jmr.commands.simulated import sidecar_text
 from jmr.io.acquisition.timing import even_spacing_s
 from jmr.io.files import format_tsv
 from jmr.plot.maps import DIRECTION_KEY
 from jmr.plot.report import Section
+from jmr.scan import Check
 
 _LOWER_IN_A_LESION = {
     "speed": True,
@@ -33,19 +35,22 @@ def _grid(outcome: Outcome) -> io.Grid:
     return outcome.grid
 
 
-def add_preparation(outcome: Outcome, tracer: perfusion.Tracer, times_s: np.ndarray) -> None:
-    outcome.maps["mask"] = tracer.mask
+def add_preparation(outcome: Outcome, tracer: perfusion.Tracer, frames: Frames) -> None:
+    outcome.maps["mask"], numbers = tracer.mask, frames.numbers.tolist()
     outcome.summary.update(
         voxels=int(tracer.mask.sum()),
-        frame_time_s=round(float(np.diff(times_s).mean()), 9),
-        dummy_frames=tracer.dummy_frames,
-        arrival_frame=tracer.arrival,
+        frame_time_s=round(float(np.ptp(frames.times_s) / np.ptp(numbers)), 9),
+        dummy_frames=tracer.dummy_frames and numbers[tracer.dummy_frames - 1] + 1,
+        arrival_frame=tracer.arrival and numbers[tracer.arrival],
     )
+    if frames.left_out:
+        outcome.summary["left_out_frames"] = list(frames.left_out)
 
 
 def add_transport(
-    outcome: Outcome, fit: perfusion.PerfusionFit, tracer: perfusion.Tracer, times_s: np.ndarray
+    outcome: Outcome, fit: perfusion.PerfusionFit, tracer: perfusion.Tracer, frames: Frames
 ) -> None:
+    times_s = frames.times_s
     first = len(times_s) - fit.predicted.shape[3]
     grid, maps = _grid(outcome), outcome.maps
     velocity = grid.to_world(fit.velocity_mm_s)
@@ -64,7 +69,7 @@ def add_transport(
     )
     outcome.files["predicted.json"] = sidecar_text(FrameTimesStart=times_s[first:].tolist())
     outcome.summary.update(
-        first_fitted_frame=first,
+        first_fitted_frame=int(frames.numbers[first]),
         mean_speed_mm_per_s=float(maps["speed"][fit.mask].mean()),
         mean_diffusivity_mm2_per_s=float(maps["diffusivity"][fit.mask].mean()),
         MAPE_percent=float(fit.percentage_error[fit.mask].mean()),
@@ -142,14 +147,16 @@ def finished(
     bolus: Bolus | None,
     tracer: perfusion.Tracer,
     options: PerfusionOptions,
+    checks: tuple[Check, ...],
 ) -> Outcome:
-    """With its checks, its convergence and its methods text."""
+    """With its convergence, its methods text, and the fits' checks after those of the scan."""
     baseline = f"the mean of {tracer.baseline_frames} baseline frames"
     methods = {
         "dsc": f"Concentration was taken as −ln(S/S₀), with S₀ {baseline}.",
         "ct": f"Concentration was taken as the rise above {baseline}.",
     }.get(tracer.signal, "")
-    checks = ()
+    if "motion.tsv" in outcome.files:
+        methods = f"The frames were realigned rigidly, by their local correlation. {methods}"
     if fit is not None:
         arrives = bolus is not None and bolus.in_blood
         methods += _transport_text(fit, outcome.summary["first_fitted_frame"], arrives, options)

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jmr.errors import InputError
-from jmr.perfusion.sampling import ArterialInput, at_common_times, frame_times_s
+from jmr.perfusion.sampling import ArterialInput, at_common_times, frame_times_s, peak_and_width_s
+from jmr.settings.perfusion import ArteryTail
 
 _CANDIDATES = 2000
 _MOST_VOXELS = 10
@@ -45,15 +46,16 @@ def find_arteries(
     frame_time_s: float | np.ndarray = 1.0,
     *,
     offsets_s: np.ndarray | None = None,
+    tail: ArteryTail = "mean",
 ) -> Bool[np.ndarray, " voxel"]:
     """Up to ten curves that peak early and high, and have the shape of a bolus.
 
     `frame_time_s` is the time between frames, or the time of each. `offsets_s` says how long after
-    that time each curve's slice was measured.
+    that time each curve's slice was measured. `tail` is what must be low after the first pass.
     """
     times_s = frame_times_s(frame_time_s, curves.shape[1])
     offsets_s = np.zeros(len(curves)) if offsets_s is None else offsets_s
-    peak_s, width_s = _peak_and_width_s(curves.mean(axis=0), times_s)
+    peak_s, width_s = peak_and_width_s(curves.mean(axis=0), times_s)
     lags = (times_s - peak_s) / width_s
 
     # What stands above both the start and the end of its curve, while the bolus passes.
@@ -61,7 +63,7 @@ def find_arteries(
     level = np.maximum(curves[:, :ends].mean(axis=1), curves[:, -ends:].mean(axis=1))
     rise = curves[:, (lags >= _PEAK_LAGS[0]) & (lags <= _PEAK_LAGS[-1])].max(axis=1) - level
     candidates = np.argsort(rise)[-_CANDIDATES:]
-    passes = _first_passes(curves[candidates], lags)
+    passes = _first_passes(curves[candidates], lags, tail)
     centre = passes.centre + offsets_s[candidates] / width_s
 
     rises = passes.height > 0
@@ -100,19 +102,8 @@ def arterial_input(curves: Float[np.ndarray, "voxel frame"]) -> Float[np.ndarray
     return curves[find_arteries(curves)].mean(axis=0)
 
 
-def _peak_and_width_s(curve: np.ndarray, times_s: np.ndarray) -> tuple[float, float]:
-    """The width is judged from the rise alone, which no leak or recirculation alters."""
-    peak = int(curve.argmax())
-    rising = np.maximum.accumulate(curve[: peak + 1])
-    quarter_s, three_quarters_s = np.interp(
-        rising[0] + np.array([0.25, 0.75]) * np.ptp(rising), rising, times_s[: peak + 1]
-    )
-    gap_s = np.gradient(times_s)[peak]
-    return float(times_s[peak]), float(max(4 * (three_quarters_s - quarter_s), 3 * gap_s))
-
-
 def _first_passes(
-    curves: Float[np.ndarray, "voxel frame"], lags: Float[np.ndarray, " frame"]
+    curves: Float[np.ndarray, "voxel frame"], lags: Float[np.ndarray, " frame"], tail: ArteryTail
 ) -> _FirstPasses:
     """Fit a baseline, a gamma variate, the level that this leaves, and a second pass."""
     peaks, widths = (grid.ravel() for grid in np.meshgrid(_PEAK_LAGS, _WIDTHS))
@@ -129,9 +120,13 @@ def _first_passes(
     shares = np.tensordot(centred, bases, (1, 1))
     explained = np.square(shares).sum(axis=-1)
     best, rows = explained.argmax(axis=1), np.arange(len(curves))
-    height, level, *_ = np.einsum(
-        "vij,vj->iv", np.linalg.pinv(triangles[best], rcond=1e-3), shares[rows, best]
+    amounts = np.einsum(
+        "vij,vj->vi", np.linalg.pinv(triangles[best], rcond=1e-3), shares[rows, best]
     )
+    # The level and the second pass can stand in for each other, so only their sum is known.
+    later = np.einsum("vfi,vi->vf", designs[best, :, 1:], amounts[:, 1:])
+    mean = later.sum(axis=1) / (left_behind[best].sum(axis=1) + 1e-9)
+    height, level = amounts[:, 0], mean if tail == "mean" else amounts[:, 1]
     unexplained = 1 - explained[rows, best] / (np.square(centred, dtype=float).sum(axis=1) + 1e-300)
     return _FirstPasses(
         height=height,

@@ -3,19 +3,23 @@
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jmr.errors import InputError
 from jmr.perfusion.bolus.checks import input_check, volume_check
-from jmr.perfusion.bolus.pooling import pooled_curves
+from jmr.perfusion.bolus.pooling import is_noisy, pooled_curves, widely_pooled_curves
 from jmr.perfusion.bolus.posterior import posterior_maps
+from jmr.perfusion.bolus.reach import Reach, find_reach, looks_like_tissue
 from jmr.perfusion.bolus.residues import Residues
 from jmr.perfusion.bolus.svd import svd_maps
 from jmr.perfusion.sampling import ArterialInput, at_common_times, frame_times_s
 from jmr.scan.checks import Checked, announced
+from jmr.scan.voxels import bounding_box
 from jmr.settings.perfusion import BolusSettings
 
 _MOST_EVEN_FRAMES = 1000
+_WIDEST_POOLING = 0.2
+"""Of the mask's width, which matters in a small animal."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +42,8 @@ class BolusMaps(Checked):
     cbv_sd_ml_100ml: Float[np.ndarray, "*voxel"] | None = None
     mtt_sd_s: Float[np.ndarray, "*voxel"] | None = None
     tmax_sd_s: Float[np.ndarray, "*voxel"] | None = None
+    timed: Bool[np.ndarray, "*voxel"] | None = None
+    """False where no tracer comes, and all the times are zero. None if that was not asked."""
 
 
 def bolus_maps(
@@ -49,12 +55,16 @@ def bolus_maps(
     offsets_s: np.ndarray | None = None,
     mask: np.ndarray | None = None,
     slice_axis: int = 2,
+    voxel_size_mm: np.ndarray | None = None,
+    baseline: np.ndarray | None = None,
 ) -> BolusMaps:
     """Deconvolve concentration curves (…, frame) by the arterial input.
 
     `frame_time_s` is the time between frames, or the time of each. `offsets_s` says how long after
     that time each curve's slice was measured. If the curves are `concentration[mask]`, give that
-    `mask`: the model then pools like curves that lie close together in a slice.
+    `mask`: the model then pools like curves that lie close together in a slice, and tells a core
+    without tracer by its surroundings. Each voxel's `baseline` signal tells it from fluid. With
+    the `voxel_size_mm`, a noisy scan is pooled further, and across its slices.
     """
     settings, shape = settings or BolusSettings(), curves.shape[:-1]
     times_s = frame_times_s(frame_time_s, curves.shape[-1])
@@ -63,15 +73,29 @@ def bolus_maps(
     offsets_s = np.broadcast_to(0.0 if offsets_s is None else offsets_s, shape).ravel()
     by_model, may_leak = settings.deconvolution == "model", settings.leakage == "correct"
 
-    maps = {}
-    if by_model or may_leak:
-        pools = mask is not None and settings.pooling == "similar"
-        pooled = pooled_curves(curves, np.asarray(mask, bool), slice_axis) if pools else curves
+    mask = None if mask is None else np.asarray(mask, bool)
+    blanks, is_tissue = settings.unreached == "blank", np.ones(len(curves), bool)
+    if blanks and mask is not None and baseline is not None:
+        is_tissue = looks_like_tissue(baseline.ravel(), mask, slice_axis)
+
+    maps, found = {}, {}
+    if by_model or may_leak or blanks:
+        pooled, pooled_offsets_s = curves, offsets_s
+        if mask is not None and settings.pooling == "similar":
+            pooled, pooled_offsets_s = _pooled(
+                curves,
+                offsets_s,
+                mask,
+                slice_axis,
+                is_tissue,
+                voxel_size_mm,
+                settings.pooling_width_mm,
+            )
         residues = Residues.of(aif, times_s)
-        found = posterior_maps(pooled, residues, times_s, offsets_s, may_leak)
+        found = posterior_maps(pooled, residues, times_s, pooled_offsets_s, may_leak)
         if by_model:
             maps = _in_clinical_units(found)
-        else:
+        elif may_leak:
             leaks = residues.leak((times_s + offsets_s[:, None]).ravel()).reshape(curves.shape)
             curves = (curves - found["leak_per_s"][:, None] * leaks).astype(np.float32)
         if may_leak:
@@ -84,6 +108,9 @@ def bolus_maps(
     checks = [volume_check(maps["cbv_ml_100ml"])]
     if by_model:
         checks.append(input_check(maps["delay_s"]))
+    if blanks:
+        reach = find_reach(found["significance"], found["tmax_s"], is_tissue, mask, slice_axis)
+        maps = _within_reach(maps, reach)
     shaped = {name: values.reshape(shape) for name, values in maps.items()}
     return BolusMaps(**shaped, checks=announced(*checks))
 
@@ -94,11 +121,44 @@ def _normalised(
     """The input with a peak of one, and its peak."""
     if isinstance(aif, ArterialInput):
         times_s, aif = aif.times_s, aif.concentration
-    if aif.shape != times_s.shape or len(aif) < 2 or not 0 < aif.sum() < np.inf:
+    if aif.shape != times_s.shape or len(aif) < 2:
         raise InputError(
-            f"The arterial input needs {len(times_s)} values of positive sum, but has {aif.size}."
+            f"The arterial input has the shape {aif.shape}, for {len(times_s)} times. Give one "
+            "value for each of at least 2 times."
+        )
+    if not np.isfinite(aif).all():
+        raise InputError("The arterial input holds NaN or infinite values. Give another.")
+    if aif.sum() <= 0:
+        raise InputError(
+            "The arterial input holds no bolus: on average, its concentration is not above the "
+            "baseline. It is no artery's, or of the wrong sign. Check --signal, and give an artery "
+            "with --aif."
         )
     return ArterialInput(times_s, aif / aif.max()), float(aif.max())
+
+
+def _pooled(
+    curves: np.ndarray,
+    offsets_s: np.ndarray,
+    mask: np.ndarray,
+    slice_axis: int,
+    is_tissue: np.ndarray,
+    voxel_size_mm: np.ndarray | None,
+    width_mm: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The curves and their slices' times. They are pooled widely only if they stay noisy."""
+    pooled = pooled_curves(curves, mask, slice_axis, is_tissue)
+    if voxel_size_mm is None or not width_mm or not is_noisy(pooled):
+        return pooled, offsets_s
+    across_mm = np.max(np.multiply(mask[bounding_box(mask)].shape, voxel_size_mm))
+    width_voxels = min(width_mm, _WIDEST_POOLING * across_mm) / np.asarray(voxel_size_mm)
+    return widely_pooled_curves(curves, offsets_s, mask, slice_axis, is_tissue, width_voxels)
+
+
+def _within_reach(maps: dict[str, np.ndarray], reach: Reach) -> dict[str, np.ndarray]:
+    maps = maps | {"tmax_s": np.where(reach.starved, reach.around_s, maps["tmax_s"])}
+    times = {name: values * reach.timed for name, values in maps.items() if name.endswith("_s")}
+    return maps | times | {"timed": reach.timed}
 
 
 def _even_times_s(times_s: np.ndarray) -> np.ndarray:

@@ -1,72 +1,141 @@
-"""Averaging each curve with those nearby in its slice that differ from it by no more than noise.
+"""Averaging each curve with those nearby that differ from it by no more than noise.
 
 One voxel of white matter hardly tells a delay from a long transit. Edges stay sharp, because
 unlike curves are not mixed, and a scan without noise is left as it is.
+
+In CT, the noise hides which curves are alike. There the neighbourhood grows in rounds, and each
+round compares the means of the one before (adaptive weights smoothing, after Polzehl and Spokoiny).
+The noise is measured anew in those means, which allows for noise that neighbours share.
 """
 
-import itertools
+from dataclasses import dataclass
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from jmr.numerics.compute.batching import map_threads
-from jmr.numerics.compute.precision import product
+from jmr.perfusion.bolus.neighbours import Guide, Likeness, Neighbourhood, mean_of_like
 from jmr.scan.voxels import bounding_box
 
 _REACH_VOXELS = 3
 _COURSES = 5
 """Curves are compared by this many leading time courses, which hold little of the noise."""
-_SHIFTS = np.array(list(itertools.product(range(2 * _REACH_VOXELS + 1), repeat=2)), np.int32)
+_LENIENT = Likeness(free=2.0 * _COURSES, fold=1.0 * _COURSES, is_mutual=True)
+"""Noise alone gives about one for each course."""
+
+_ENOUGH_SIGNAL = 25.0
+"""The typical curve's length over the noise. A core with a fifth of that then stands out of it."""
+_NOISY_COURSES, _NOISE_COURSES = 3, 13
+"""In a noisy scan, the tracer's height and timing. The others only measure the noise."""
+_STRICT = Likeness(free=1.0 * _NOISY_COURSES, fold=2.0 * _NOISY_COURSES, is_mutual=False)
+"""A voxel that has found few like it stays noisy, and so accepts more of them in the next round."""
+_SEED_WIDTH, _ROUND_WIDTHS = 0.15, (0.4, 0.7, 1.0, 1.0, 1.0)
+"""Of the widest Gaussian. The seed fills the gaps between the samples of the rounds."""
+
+
+@dataclass(frozen=True)
+class _Slices:
+    """Between the list of a mask's voxels, and its box with the slices first."""
+
+    places: tuple[Int[np.ndarray, " voxel"], ...]
+    kinds: Int[np.ndarray, "z x y"]
+
+    @staticmethod
+    def of(mask: np.ndarray, slice_axis: int, is_tissue: np.ndarray | None) -> "_Slices":
+        places = np.argwhere(mask[bounding_box(mask)])[:, _slices_first(slice_axis)]
+        kinds = np.zeros(places.max(axis=0) + 1, np.int32)
+        kinds[tuple(places.T)] = 1 if is_tissue is None else 1 + is_tissue
+        return _Slices(tuple(places.T), kinds)
+
+    def pooled(
+        self,
+        values: Float[np.ndarray, "voxel channel"],
+        scores: Float[np.ndarray, "voxel course"],
+        leading: int,
+        near: Neighbourhood,
+        likeness: Likeness,
+    ) -> Float[np.ndarray, "voxel channel"]:
+        """Voxels are compared by their `leading` scores, and the others give the noise."""
+        variance = np.square(scores[:, leading:]).mean(axis=1)
+        guide = Guide(self._boxed(scores[:, :leading]), self._boxed(variance), self.kinds)
+        return mean_of_like(self._boxed(values), guide, near, likeness)[self.places]
+
+    def _boxed(self, values: np.ndarray) -> np.ndarray:
+        box = np.zeros(self.kinds.shape + values.shape[1:], np.float32)
+        box[self.places] = values
+        return box
 
 
 def pooled_curves(
-    curves: Float[np.ndarray, "voxel frame"], mask: Bool[np.ndarray, "x y z"], slice_axis: int
+    curves: Float[np.ndarray, "voxel frame"],
+    mask: Bool[np.ndarray, "x y z"],
+    slice_axis: int,
+    is_tissue: Bool[np.ndarray, " voxel"] | None = None,
 ) -> Float[np.ndarray, "voxel frame"]:
-    """`curves` are those of the mask's voxels, in order."""
-    if curves.shape[1] < 3 * _COURSES or len(curves) <= curves.shape[1]:
+    """Within the slices. `curves` are the mask's, in order. Tissue is not mixed with the rest."""
+    if not _has_courses(curves):
         return curves
-    sample = curves[:: len(curves) // 10_000 + 1].astype(float)
+    slices, near = _Slices.of(mask, slice_axis, is_tissue), Neighbourhood.square(_REACH_VOXELS)
+    return slices.pooled(curves, curves @ _courses(curves, _COURSES), _COURSES, near, _LENIENT)
+
+
+def is_noisy(curves: Float[np.ndarray, "voxel frame"]) -> bool:
+    return _has_courses(curves) and _is_faint(_sample(curves) @ _courses(curves, 1), 1)
+
+
+def widely_pooled_curves(
+    curves: Float[np.ndarray, "voxel frame"],
+    offsets_s: Float[np.ndarray, " voxel"],
+    mask: Bool[np.ndarray, "x y z"],
+    slice_axis: int,
+    is_tissue: Bool[np.ndarray, " voxel"],
+    width_voxels: Float[np.ndarray, "3"],
+) -> tuple[Float[np.ndarray, "voxel frame"], Float[np.ndarray, " voxel"]]:
+    """Across the slices too, so each mean comes with the slice time that is nearest to its own.
+
+    The means lose their offsets, which are only the noise of their baselines.
+    """
+    slices = _Slices.of(mask, slice_axis, is_tissue)
+
+    def within(share: float) -> Neighbourhood:
+        return Neighbourhood.gaussian(share * width_voxels[_slices_first(slice_axis)])
+
+    centred = curves - curves.mean(axis=1, keepdims=True)
+    timed, scores = np.column_stack([centred, offsets_s]), centred @ _courses(centred, _COURSES)
+    seed = slices.pooled(timed, scores, _COURSES, within(_SEED_WIDTH), _LENIENT)
+    courses = _courses(seed[is_tissue, :-1], _NOISY_COURSES)[:, : _NOISY_COURSES + _NOISE_COURSES]
+    guide = scores = seed[:, :-1] @ courses
+    near, likeness = within(_ROUND_WIDTHS[0]), _LENIENT
+    for share in _ROUND_WIDTHS[1:]:
+        means = slices.pooled(scores, guide, _NOISY_COURSES, near, likeness)
+        if not _is_faint(means, _NOISY_COURSES):
+            break
+        guide, near, likeness = means, within(share), _STRICT
+    pooled = slices.pooled(seed, guide, _NOISY_COURSES, near, likeness)
+    own_s = np.unique(offsets_s)
+    return pooled[:, :-1], own_s[np.searchsorted((own_s[1:] + own_s[:-1]) / 2, pooled[:, -1])]
+
+
+def _slices_first(slice_axis: int) -> list[int]:
+    return sorted(range(3), key=lambda axis: axis != slice_axis)
+
+
+def _has_courses(curves: np.ndarray) -> bool:
+    return len(curves) > curves.shape[1] >= 3 * _COURSES
+
+
+def _sample(curves: np.ndarray) -> np.ndarray:
+    return curves[:: len(curves) // 10_000 + 1].astype(float)
+
+
+def _courses(curves: Float[np.ndarray, "voxel frame"], leading: int) -> np.ndarray:
+    """As columns: the `leading` time courses, and then those that hold only noise."""
+    sample = _sample(curves)
     # At unit length, a few vessels cannot take all the courses for themselves.
     sample /= np.linalg.norm(sample, axis=1, keepdims=True) + 1e-300
     courses = np.linalg.eigh(sample.T @ sample)[1][:, ::-1].astype(np.float32)
-
-    mask = mask[bounding_box(mask)]
-    volume = np.zeros((*mask.shape, curves.shape[1]), np.float32)
-    volume[mask] = curves
-    planes, insides = (np.moveaxis(array, slice_axis, 0) for array in (volume, mask))
-
-    def pool(number: int) -> None:
-        planes[number] = pool_plane(planes[number], insides[number], courses)
-
-    list(map_threads(pool, range(len(planes))))
-    return volume[mask]
+    return np.delete(courses, slice(leading, 2 * _COURSES), axis=1)
 
 
-@jax.jit
-def pool_plane(
-    plane: Float[Array | np.ndarray, "x y frame"],
-    inside: Bool[Array | np.ndarray, "x y"],
-    courses: Float[Array | np.ndarray, "frame frame"],
-) -> Float[Array, "x y frame"]:
-    scores = product(plane, courses)
-    leading = scores[..., :_COURSES]
-    variance = (scores[..., 2 * _COURSES :] ** 2).mean(axis=-1) + 1e-30
-    own = (jnp.asarray(plane), leading, variance, jnp.asarray(inside))
-    padded = [jnp.pad(a, 2 * [(_REACH_VOXELS,) * 2] + [(0, 0)] * (a.ndim - 2)) for a in own]
-
-    def add(sums: tuple[Array, Array], shift: Array) -> tuple[tuple[Array, Array], None]:
-        def moved(wide: Array, like: Array) -> Array:
-            return jax.lax.dynamic_slice(wide, (*shift, jnp.int32(0))[: wide.ndim], like.shape)
-
-        other, its_leading, its_variance, is_inside = map(moved, padded, own)
-        distance2 = ((leading - its_leading) ** 2).sum(axis=-1) / (
-            2 * jnp.minimum(variance, its_variance) + 1e-30
-        )
-        # Noise alone gives about one for each course.
-        weight = is_inside * jnp.exp(-jnp.maximum(distance2 / _COURSES - 2, 0))
-        return (sums[0] + weight[..., None] * other, sums[1] + weight), None
-
-    (total, weight), _ = jax.lax.scan(add, (0 * own[0], 0 * variance), jnp.asarray(_SHIFTS))
-    return total / jnp.maximum(weight, 1)[..., None]
+def _is_faint(scores: Float[np.ndarray, "voxel course"], leading: int) -> bool:
+    noise = np.sqrt(np.median(np.square(scores[:, leading:]).mean(axis=1)))
+    return bool(np.median(np.abs(scores[:, 0])) < _ENOUGH_SIGNAL * noise)

@@ -38,6 +38,8 @@ class _Dictionary(eqx.Module):
     """Projections that remove the offset, and the leak."""
     atoms: Float[Array, "2 atom frame"]
     """So projected, and of unit length."""
+    mimics: Float[Array, "mimic frame"]
+    """What a voxel without tracer may do: a step at any frame, or a drift. Of unit length."""
     leak_reader: Float[Array, " frame"]
     """Gives the leak of what an atom leaves of a curve."""
     properties: Float[Array, "2 property atom"]
@@ -130,7 +132,10 @@ def _dictionary(residues: Residues, times_s: np.ndarray) -> _Dictionary:
     rows += [np.square(named[name]) for name in _WITH_SPREAD]
     rows += [of_atoms(residues.shape == shape) for shape in SHAPES]
     properties = np.stack(np.broadcast_arrays(*rows), axis=1)
-    return _Dictionary(*map(single, (nuisances, atoms / lengths[..., None], reader, properties)))
+    mimics = np.vstack([1 - np.tri(len(times_s))[:-1], times_s]) @ without_offset
+    mimics /= np.linalg.norm(mimics, axis=1, keepdims=True)
+    parts = (nuisances, atoms / lengths[..., None], mimics, reader, properties)
+    return _Dictionary(*map(single, parts))
 
 
 @jax.jit
@@ -139,7 +144,10 @@ def posterior_block(
     log_prior: Float[Array, "2 atom"],
     curves: Float[Array | np.ndarray, "voxel frame"],
 ) -> dict[str, Array]:
-    """Volumes are fractions, and the `_spread`s are deviations relative to their values."""
+    """Volumes are fractions, and the `_spread`s are deviations relative to their values.
+
+    The `significance` is by how many deviations of the noise a bolus fits better than any mimic.
+    """
     projected = product(dictionary.nuisances, jnp.asarray(curves).T[None])
     squares = (projected**2).sum(axis=1)
     matches = jnp.maximum(product(dictionary.atoms, projected), 0)
@@ -161,6 +169,7 @@ def posterior_block(
 
     # Every atom of any weight matches almost as well as the best one does.
     noise_share = variance / jnp.maximum(best.max(axis=0) ** 2, variance)
+    without_tracer = squares[0] - (product(dictionary.mimics, projected[0]) ** 2).max(axis=0)
     own_leak = share["one"][1] * product(curves, dictionary.leak_reader)
     return {
         "volume": (best * share["volume"]).sum(axis=0),
@@ -172,6 +181,7 @@ def posterior_block(
         "volume_spread": jnp.sqrt(variance_of("log_volume") + noise_share),
         "flow_spread": jnp.sqrt(variance_of("log_flow") + noise_share + _GRID_VARIANCE),
         "mtt_spread": jnp.sqrt(variance_of("log_mtt") + _GRID_VARIANCE),
+        "significance": jnp.sqrt(jnp.maximum(without_tracer - least, 0) / variance),
         "tmax_sd_s": jnp.sqrt(variance_of("tmax_s")),
         "shapes": sums[:, len(names) :].sum(axis=0).T,
     }
