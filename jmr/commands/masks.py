@@ -63,8 +63,6 @@ def choose_mask(
         if options.auto_mask != "auto":
             warn("'auto-mask' has no effect, since a mask is given.")
         return ChosenMask(given_mask(options, image.grid), "given", anatomy)
-    if options.ignore_mask_origin:
-        warn("'ignore-mask-origin' has no effect, since no mask is given.")
     whole = ChosenMask(require_foreground(image, anatomy), "foreground", anatomy)
     if options.auto_mask == "foreground":
         return whole

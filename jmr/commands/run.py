@@ -51,6 +51,8 @@ class Run:
     def select_voxels(self, grid: Grid, mask: ChosenMask) -> np.ndarray:
         """Note the mask for the report. The regions are read now, so that a fault costs no fit."""
         assert isinstance(self.options, ScanOptions)
+        if self.options.ignore_mask_origin and self.options.mask is None:
+            warn("'ignore-mask-origin' has no effect, since no mask is given.")
         if self.options.regions is not None:
             self.labels = read_labels(self.options.regions, grid)
         self.mask = mask

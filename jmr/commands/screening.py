@@ -58,8 +58,9 @@ class Screened:
 
     def added_to(self, outcome: Outcome) -> Outcome:
         """A fault of the scan stands before the failed checks of the fit, which it may explain."""
-        checks = self.order_checks
-        if self.is_in_order:
+        checks, fault = self.order_checks, self.screening.unmended
+        # Volumes in the wrong order look as if they flickered.
+        if self.is_in_order or (fault is not None and fault.kind != "flicker"):
             checks += (misfit_check(self.screening, self.wording, self.is_mended),)
         return replace(
             outcome,

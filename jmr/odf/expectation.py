@@ -9,7 +9,7 @@ from jmr.settings.weighting import find_shells
 
 _TOLERANCE = 0.03
 """Eddy currents and pulsation change a sound volume's mean by a few percent."""
-_TOLERANCE_VOXELS = 0.5
+_TOLERANCE_VOXELS = 0.25
 _RESOLVING_DIRECTIONS = 24
 """With this many, a fibre's signal at the usual b can be missed by as much as it varies."""
 _USUAL_B = 1500.0
@@ -48,7 +48,7 @@ def diffusion_expectation(
 def _with_eddy_currents(family: Family, directions: Float[np.ndarray, "volume 3"]) -> Family:
     """They shift a volume in proportion to its gradient, by up to a voxel in sound scans."""
     gradients, patterns = directions[family.volumes], family.patterns
-    if np.linalg.matrix_rank(gradients) < 3:
+    if np.linalg.matrix_rank(gradients) < 3 or patterns.shape[1] == 1:
         return family
     patterns = np.linalg.qr(np.c_[patterns[:, :1], gradients, patterns[:, 1:]])[0]
     energies = family.energies

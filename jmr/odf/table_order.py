@@ -61,8 +61,8 @@ def order_checks(
         and _explained_share(screening.sample, others[change]) >= _LEAST_SHARE
     ):
         return (_failed(shift_gain, f"The gradient table fits clearly better {change}."),)
-    if screening.unmended is not None and screening.unmended.kind != "flicker":
-        return ()  # that fault would be taken for a wrong table
+    if screening.unmended is not None and screening.unmended.kind in ("motion", "drift"):
+        return ()  # it would be taken for a wrong table
     if (share := _explained_share(screening.mended_sample, expectation)) < _LEAST_SHARE:
         return (_failed(share, "The gradient table explains little of how the volumes differ."),)
     swap_gain, pair = _best_swap(screening, expectation)
@@ -150,8 +150,13 @@ def _best_swap(screening: Screening, expectation: Expectation) -> tuple[float, O
         """The quadratic form of the difference between each two volumes."""
         return np.add.outer(np.diag(matrix), np.diag(matrix)) - matrix - matrix.T
 
-    moments = _moments(screening.mended_sample, expectation)
-    precision = Predictor.of_moments(moments, expectation).precision
+    moments, mended = (
+        _moments(own, expectation) for own in (screening.sample, screening.mended_sample)
+    )
+    precision = Predictor.of_moments(mended, expectation).precision
     gains = 2 * between(precision @ moments) - between(precision) * between(moments)
     gains *= np.equal.outer(expectation.family_numbers, expectation.family_numbers)
-    return float(gains.max()), np.array(np.unravel_index(gains.argmax(), gains.shape))
+    pair = np.array(np.unravel_index(gains.argmax(), gains.shape))
+    # It must cure what leaving volumes out has cured, each of which added one by its noise alone.
+    uncured = np.sum(precision * (moments - mended)) - gains.max() - screening.left_out.sum()
+    return float(gains.max()) * bool(uncured < 1), pair

@@ -29,6 +29,8 @@ _WRAP = 0.8
 _LEAST_WRAPS = 0.002
 _MOST_NEGATIVE_POWER = 0.05
 """Of a volume's. The undershoot of interpolation has far less."""
+_UNDERSHOOT = 1e-4
+"""Of the power."""
 _LEAST_COHERENCE = 0.85
 """How often a negative value has a negative neighbour. In interpolated noise that is 0.7."""
 _MOST_CAPPED = 0.02
@@ -62,6 +64,14 @@ def value_checks(
     is_negative = np.zeros_like(is_phase) if signed else _negative_volumes(inside)
     magnitudes = _magnitudes_check(is_phase, is_negative)
     return (magnitudes, _ceiling_check(inside)) if magnitudes.passed else (magnitudes,)
+
+
+def holds_magnitudes(signals: Inexact[np.ndarray, "..."]) -> bool:
+    """Whether they are real and not negative, but for the undershoot of a filter."""
+    if np.imag(signals).any():
+        return False
+    power = np.square(np.real(signals), dtype=np.float64)
+    return bool(power[np.real(signals) < 0].sum() <= _UNDERSHOOT * power.sum())
 
 
 def _sampled_rows(series: np.ndarray, mask: np.ndarray) -> Float[np.ndarray, "3 voxel volume"]:

@@ -17,8 +17,14 @@ from jmr.commands.screening import Screened, screened
 from jmr.errors import InputError
 from jmr.io.acquisition.sidecars import read_sidecar
 from jmr.io.images.transmit import read_b1
-from jmr.relax.mrf.expectation import dictionary_of_series, fingerprint_expectation, order_checks
+from jmr.relax.mrf.expectation import (
+    dictionary_of_series,
+    examples_of,
+    fingerprint_expectation,
+    order_checks,
+)
 from jmr.scan.screening.findings import Wording
+from jmr.scan.values import holds_magnitudes
 
 _ACQUISITION = "MRAcquisitionType"
 _OF_KSPACE = ("trajectory", "matrix", "field_of_view_mm", "subspace_rank", "low_rank")
@@ -67,7 +73,7 @@ def analyse(inputs: list[Path], options: MrfOptions, run: Run) -> Outcome:
 def _screened(
     image: io.Image, mask: np.ndarray, dictionary: relax.Dictionary, options: MrfOptions
 ) -> Screened:
-    is_magnitude = not np.iscomplexobj(image.data) and not (image.data < 0).any()
+    is_magnitude = holds_magnitudes(examples_of(image.data, mask))
     wording = Wording(
         "frame",
         "frames",

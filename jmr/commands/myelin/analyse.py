@@ -12,6 +12,7 @@ from jmr.commands.myelin.report import myelin_outcome
 from jmr.commands.outcome import Outcome
 from jmr.commands.run import Run
 from jmr.commands.screening import screened
+from jmr.errors import warn
 from jmr.io.images.transmit import read_b1
 from jmr.relax.myelin.expectation import echo_expectation, kept_echoes
 from jmr.scan import Check
@@ -22,6 +23,8 @@ def analyse(inputs: list[Path], options: MyelinOptions, run: Run) -> Outcome:
     echoes = io.read_echo_series(
         inputs, options.echo_spacing_ms, options.first_echo_ms, variable=options.variable
     )
+    if options.myelin_window_ms and options.cutoff_ms != MyelinOptions.cutoff_ms:
+        warn("'cutoff' has no effect, since 'myelin-window' is given.")
     image = io.upright(echoes.image)
     grid, early = image.grid, slice(0, 4)
     # CSF can be dark in the early echoes, and is bright in the mean of all.

@@ -14,8 +14,8 @@ class OdfOptions(OdfSettings, HeadOptions):
     bvec: Path | None = None
     """FSL's gradient directions. By default, the .bvec file beside the scan."""
     grad: Path | None = None
-    """MRtrix's table of x y z b in world axes, instead of the two above. By default, a .mif
-    scan's own table or the .b file beside the scan, if there is one."""
+    """MRtrix's table of x y z b in world axes, instead of the two above. By default, an MRtrix
+    image's own table or the .b file beside the scan, if there is one."""
     vector_lengths: VectorLengths | None = None
     """For gradient vectors not of unit length: `scale` each b-value by the squared length, or
     `ignore` the length."""
@@ -43,5 +43,5 @@ ODF = Command(
     name="odf",
     summary="Spatially coherent fibre ODFs from a diffusion-weighted scan.",
     options=OdfOptions,
-    inputs="One 4-D file: NIfTI, or MRtrix's .mif.",
+    inputs="One 4-D file: NIfTI, or MRtrix's .mif or .mih.",
 )

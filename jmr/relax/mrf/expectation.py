@@ -30,10 +30,15 @@ def dictionary_of_series(
 ) -> Dictionary:
     """The one that `fit_mrf` would simulate, which it then takes as its model."""
     require_frames(model, series.shape[3], f"The series has {series.shape[3]} time points")
+    known_b1 = None if b1 is None else b1[mask].astype(float)
+    return dictionary_for(examples_of(series, mask), model, settings, known_b1)
+
+
+def examples_of(series: np.ndarray, mask: Bool[np.ndarray, "x y z"]) -> np.ndarray:
+    """Some of the mask's voxels, with zero for what is not finite."""
     places = np.argwhere(mask)
     examples = series[tuple(places[:: len(places) // _EXAMPLES + 1].T)]
-    examples = np.nan_to_num(examples, posinf=0, neginf=0)
-    return dictionary_for(examples, model, settings, None if b1 is None else b1[mask].astype(float))
+    return np.nan_to_num(examples, posinf=0, neginf=0)
 
 
 def fingerprint_expectation(dictionary: Dictionary, *, magnitudes: bool) -> Expectation:

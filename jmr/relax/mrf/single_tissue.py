@@ -10,6 +10,9 @@ from jmr.relax.decomposition.matching import match_atoms, to_real
 from jmr.relax.mrf.continuum import Continuum
 from jmr.relax.mrf.dictionary import Dictionary
 from jmr.relax.mrf.refinement import Tissue, refined
+from jmr.scan.values import holds_magnitudes
+
+_EXAMPLES = 1024
 
 
 def nearest_level(
@@ -62,7 +65,7 @@ def with_polarity(
     b1: Float[np.ndarray, " voxel"] | None,
 ) -> Inexact[np.ndarray, "voxel time"]:
     """Give magnitudes the phase of the atom that they resemble; magnitudes do not add."""
-    if np.imag(signals).any() or np.real(signals).min() < 0:
+    if not holds_magnitudes(signals[:: len(signals) // _EXAMPLES + 1]):
         return signals
     full = dictionary.signals
     sizes = np.abs(full)

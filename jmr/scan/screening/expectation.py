@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Inexact, Int
 from scipy import fft
 
+_ROUNDING = 1e-12
 _MOST_PATTERNS = 256
 """Beyond these, the faster changes of a long series count as noise."""
 
@@ -29,9 +30,12 @@ class Family:
         parts = parts.astype(np.float64)
         if len(parts) < parts.shape[1]:
             _, sizes, patterns = np.linalg.svd(parts, full_matrices=False)
-            return Family(volumes, patterns.T, sizes**2)
-        energies, patterns = np.linalg.eigh(parts.T @ parts)
-        return Family(volumes, patterns[:, ::-1], energies[::-1])
+            energies, patterns = sizes**2, patterns.T
+        else:
+            energies, patterns = np.linalg.eigh(parts.T @ parts)
+            energies, patterns = energies[::-1], patterns[:, ::-1]
+        is_held = energies > _ROUNDING * energies[0]
+        return Family(volumes, patterns[:, is_held], energies[is_held])
 
     @staticmethod
     def in_time(frames: int) -> "Family":
@@ -60,6 +64,8 @@ class Expectation:
     """Volumes that no others can stand in for."""
     is_still: bool = True
     """False if the contrast itself travels, as a wave, a tracer or aliasing does."""
+    has_bolus: bool = False
+    """Whether all voxels may change together for a few volumes, as they do under a fault."""
 
     @property
     def count(self) -> int:

@@ -16,10 +16,13 @@ from jmr.scan.screening.prediction import Predictor, Volumes, pattern_variances,
 from jmr.scan.screening.runs import DOUBT, MEDIAN_OF_NORMAL, Offset, clearest_offset, near_the_edges
 from jmr.scan.screening.state import State
 
-Kind = Literal["copy", "gain", "motion", "scatter", "slices", "flicker", "shaking"]
+Kind = Literal[
+    "copy", "scatter", "slices", "gain", "fading", "flicker", "motion", "drift", "shaking"
+]
 
 _MOST_SCATTER = 2.25
 """Times the typical miss. In the sound scans that were measured, no volume reaches 2."""
+_MOST_TWINS = 4
 _LEAST_NOISE = 2e-3
 """Of the signal. With less, the scan is a simulation, whose volumes may well be equal."""
 _FEWEST_FOR_SHAKING, _FEWEST_FOR_FLICKER = 12, 20
@@ -37,9 +40,13 @@ class Fault:
     size: float = 0.0
     """A factor of gain, a distance in voxels, a multiple of the typical miss or a share."""
 
+    @property
+    def is_motion(self) -> bool:
+        return self.kind in ("motion", "drift", "shaking")
+
 
 def copied_volumes(state: State) -> Fault | None:
-    """Of two volumes that are equal to the last digit, the one that the others predict worse."""
+    """Of volumes that are equal to the last digit, all but the one that is predicted best."""
     signals, copies = state.sample.signals, np.zeros_like(state.left_out)
     scatter = np.abs(state.misses).mean(axis=0)
     if np.median(scatter / state.strength) < _LEAST_NOISE:
@@ -48,8 +55,8 @@ def copied_volumes(state: State) -> Fault | None:
     for number in np.flatnonzero((signals != signals[:1]).any(axis=0)).tolist():
         twins.setdefault(signals[:, number].tobytes(), []).append(number)
     for numbers in twins.values():
-        if len(numbers) == 2 and state.judged[numbers].all():
-            copies[numbers[scatter[numbers].argmax()]] = True
+        if len(numbers) <= _MOST_TWINS and state.judged[numbers].all():
+            copies[numbers] = np.arange(len(numbers)) != scatter[numbers].argmin()
     return Fault("copy", copies) if copies.any() else None
 
 
@@ -59,7 +66,7 @@ def offset_run(state: State) -> Fault | None:
     An object that leaves its mask also looks dimmer, but seldom by half.
     """
     gain = _other_gain(state)
-    if gain is not None and not 1 / 2 < gain.size < 2:
+    if gain is not None and gain.kind == "gain" and not 1 / 2 < gain.size < 2:
         return gain
     return _other_position(state) or gain
 
@@ -67,28 +74,31 @@ def offset_run(state: State) -> Fault | None:
 def _other_gain(state: State) -> Fault | None:
     predicted = state.level - state.misses.mean(axis=0)  # an empty volume has no level of its own
     offset = clearest_offset(state.level[None], predicted, state.expectation, state.left_out)
-    if not _exceeds(offset, predicted, state.harmless, state):
+    harmless = np.maximum(state.harmless, state.model_error(offset.sound[0]))
+    if not _exceeds(offset, predicted, harmless):
         return None
-    levels = state.level, offset.sound[0]
-    measured, expected = (np.abs(level[offset.volumes]).sum() for level in levels)
-    return Fault("gain", offset.volumes, measured / (expected + 1e-30))
+    if offset.volumes.all():
+        return Fault("fading", offset.volumes, 2 * float(offset.amounts[0]))
+    volumes = offset.volumes & ~state.left_out
+    measured, expected = (np.abs(own[volumes]).sum() for own in (state.level, offset.sound[0]))
+    return Fault("gain", volumes, measured / (expected + 1e-30))
 
 
 def _other_position(state: State) -> Fault | None:
     if not len(pose := state.sample.to_pose @ state.signals):
         return None
     offset = clearest_offset(pose, state.level, state.expectation.of_motion, state.left_out)
-    if not _exceeds(
-        offset, state.level, state.expectation.tolerance_voxels * state.strength, state
-    ):
+    if not _exceeds(offset, state.level, state.expectation.tolerance_voxels * state.strength):
         return None
-    return Fault("motion", offset.volumes, float(np.linalg.norm(offset.amounts)))
+    distance = float(np.linalg.norm(offset.amounts))
+    if offset.volumes.all():
+        return Fault("drift", offset.volumes, 2 * distance)
+    return Fault("motion", offset.volumes & ~state.left_out, distance)
 
 
-def _exceeds(offset: Offset, level: np.ndarray, harmless: np.ndarray, state: State) -> bool:
+def _exceeds(offset: Offset, level: np.ndarray, harmless: np.ndarray) -> bool:
     """In units of the signal, so that an offset of faint volumes counts for less."""
-    limit = np.maximum(harmless, state.model_error(offset.sound))
-    return bool((offset.least_size * np.abs(level) > limit)[offset.volumes].any())
+    return bool((offset.least_size * np.abs(level) > harmless)[offset.volumes].any())
 
 
 def one_of_several_gains(state: State) -> Fault | None:
@@ -107,7 +117,7 @@ def scattered_volume(state: State) -> Fault | None:
     """A volume whose voxels are predicted far worse than those of the volumes around it."""
     scatter = np.abs(state.misses).mean(axis=0)
     ratios = state.over_typical(scatter[None])[0] * state.judged
-    harmless = np.maximum(state.harmless, state.model_error(state.level[None]))
+    harmless = np.maximum(state.harmless, state.model_error(state.level))
     is_harmful = scatter > _MOST_SCATTER * harmless
     worst = np.arange(len(ratios)) == (ratios * is_harmful).argmax()
     if not (worst & is_harmful & (ratios > _MOST_SCATTER)).any():
@@ -126,7 +136,7 @@ def unrest(state: State) -> Fault | None:
     if not expectation.is_still or members < _FEWEST_FOR_SHAKING:
         return None
     shaking = _unsteadiness(state, state.sample.to_pose, expectation.of_motion.largest_family)
-    if shaking > expectation.tolerance_voxels:
+    if shaking > 2 * expectation.tolerance_voxels:
         return Fault("shaking", ~state.left_out, shaking)
     if members < _FEWEST_FOR_FLICKER:
         return None

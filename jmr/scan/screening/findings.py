@@ -56,6 +56,10 @@ def described(fault: Fault, wording: Wording) -> str:
             )
         case "motion":
             return f"The subject moved: in {named} it lies about {fault.size:.1f} voxels away."
+        case "drift":
+            return f"The subject moved steadily, by about {fault.size:.1f} voxels in all."
+        case "fading":
+            return f"The gain drifts by {fault.size:+.0%} from the first {one} to the last."
         case "scatter":
             return f"The misfit of {named} is {fault.size:.1f} times the typical one."
         case "slices":
@@ -101,7 +105,7 @@ def misfit_check(screening: Screening, wording: Wording, is_mended: bool) -> Che
     finding = " ".join(described(fault, wording) for fault in faults[:_MOST_LISTED])
     if screening.unmended is None:
         advice = "Without --keep-all, that would be left out."
-    elif faults[0].kind in ("motion", "shaking"):
+    elif faults[0].is_motion:
         advice = wording.if_moved
     else:
         advice = f"The other {wording.plural} cannot make up for that. {wording.if_spoiled}"

@@ -42,7 +42,7 @@ def outliers(
     rest = predictor.filled(courses, suspects | (state.judged & unjudged) | state.left_out)
     deviations = np.abs(predictor.misses(rest)).mean(axis=0) * predictor.sharpness
     others, family = judged & ~suspects, state.expectation.family_numbers
-    limits = np.maximum(harmless, state.model_error(rest.mean(axis=0, keepdims=True)))
+    limits = np.maximum(harmless, state.model_error(rest.mean(axis=0)))
     for suspect in np.flatnonzero(suspects):
         kin = others & (family == family[suspect])
         beside = near_the_edges(deviations, np.arange(len(judged)) == suspect, others)

@@ -23,8 +23,8 @@ FEWEST_MEMBERS = 3
 _NOISE_SHARE = 1 / 3
 """The rarest patterns share one variance, since a few courses cannot measure each alone."""
 _STEEPER = 2.0
-_ROUNDING = 1e-14
-_RESOLVED = 1e-4
+_FAINT = 1e-4
+"""Of the first pattern's energy. What a scan holds of a fainter pattern is mostly noise."""
 _LEAST_VARIANCE = 1e-10
 """Of the first pattern's, for simulations without noise."""
 
@@ -109,12 +109,11 @@ def _no_steeper_than(variances: np.ndarray, energies: np.ndarray) -> np.ndarray:
 
     So after the first pattern, the variances fall little faster than the simulated energies.
     """
-    simulated = np.maximum(energies[1:], _ROUNDING * energies[0])
-    shown = slice(1, len(energies))
-    is_resolved = simulated > _RESOLVED * energies[0]
-    scales = np.maximum.accumulate(is_resolved * variances[shown] / simulated)
+    simulated, shown = energies[1:], slice(1, len(energies))
+    scales = np.where(simulated > _FAINT * energies[0], variances[shown] / simulated, 0)
     bounded = variances.copy()
-    bounded[shown] = np.maximum(variances[shown], scales * simulated / _STEEPER)
+    least = np.maximum.accumulate(scales) * simulated / _STEEPER
+    bounded[shown] = np.maximum(variances[shown], least)
     return bounded
 
 

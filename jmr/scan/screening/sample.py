@@ -49,7 +49,10 @@ class Sample:
         places = inside[np.sort(np.random.default_rng(0).choice(len(inside), wanted, False))]
         signals = series[tuple(places.T)].astype(np.result_type(series, np.float64))
         is_finite = np.isfinite(signals).all(axis=1)
-        signals, places = signals[is_finite], places[is_finite]
+        if is_finite.any():
+            signals, places = signals[is_finite], places[is_finite]
+        else:  # there is nothing to judge
+            signals, places = np.zeros((1, series.shape[3])), np.zeros((1, 3), int)
         shown = alike[:: len(alike) // _REFERENCE_VOLUMES + 1]
         anatomy = np.nan_to_num(np.abs(series[..., shown]).mean(axis=-1), posinf=0)
         to_pose = _to_pose(anatomy, places, voxel_size_mm)
@@ -65,8 +68,6 @@ class Sample:
 
 
 def _in_one_phase(signals: Courses) -> Courses:
-    if not len(signals):
-        return signals
     strongest = signals[np.linalg.norm(signals, axis=1).argmax()]
     turns = np.sign(signals.conj() @ strongest)
     return signals * np.where(turns == 0, 1, turns)[:, None]

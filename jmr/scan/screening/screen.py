@@ -13,10 +13,11 @@ from jmr.scan.screening.prediction import Courses, Predictor, pattern_variances,
 from jmr.scan.screening.sample import Sample
 from jmr.scan.screening.search import search_faults
 from jmr.scan.screening.state import State
+from jmr.scan.values import holds_magnitudes
 
 Series = Inexact[np.ndarray, "x y z volume"]
 
-_MOST_LOST = 0.3
+_MOST_LOST = 0.25
 """Beyond this, a fit without what is bad differs from the whole one as much as a second scan."""
 
 
@@ -55,7 +56,7 @@ class Screening:
         if not (self.left_out.any() or self.bad_slices.any()):
             return series
         series = series.copy(order="K")
-        is_magnitude = not np.iscomplexobj(series) and not (series < 0).any()
+        is_magnitude = not np.iscomplexobj(series) and holds_magnitudes(self.sample)
         for bad_here, plane in zip(
             self.bad_slices, np.moveaxis(series, self.slice_axis, 0), strict=True
         ):

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
+from scipy import ndimage
 
 from jmr.scan.screening.expectation import Expectation
 from jmr.scan.screening.prediction import Courses, Predictor, Volumes
@@ -12,6 +13,12 @@ from jmr.scan.screening.sample import Sample
 
 Cells = Bool[np.ndarray, "slice volume"]
 
+_BOLUS_REACH = 5
+"""In volumes."""
+_BOLUS_PEAK = 2.0
+"""The median cuts the peak off, and so about halves the steps of a narrow bolus."""
+_DEEPEST_BOLUS = 0.6
+"""Of the mean signal."""
 _RELEARNINGS = 2
 """The first predictions come from variances that the fault had raised."""
 
@@ -81,18 +88,25 @@ class State:
         if self.expectation.is_still:
             return tolerated
         steps = np.abs(np.diff(self.signals, axis=1)).mean(axis=0)
-        return np.maximum(tolerated, np.median(steps))
+        tolerated = np.maximum(tolerated, np.median(steps))
+        return np.maximum(tolerated, self._bolus_steps) if self.expectation.has_bolus else tolerated
 
-    def model_error(self, courses: Courses) -> Float[np.ndarray, " volume"]:
-        """By how much sound courses that vary like these may be missed.
+    @property
+    def _bolus_steps(self) -> Float[np.ndarray, " volume"]:
+        """How fast the mean changes nearby. A bolus lasts, and so survives a running median."""
+        lasting = ndimage.median_filter(np.abs(self.level), 3, mode="mirror")
+        steps = ndimage.maximum_filter(np.abs(np.diff(lasting, prepend=lasting[0])), _BOLUS_REACH)
+        return np.minimum(_BOLUS_PEAK * steps, _DEEPEST_BOLUS * self.strength)
+
+    def model_error(self, course: Inexact[np.ndarray, " volume"]) -> Float[np.ndarray, " volume"]:
+        """By how much a sound course that varies like this one may be missed.
 
         Where all voxels are alike, nothing else tells their anatomy from a fault.
         """
-        variation = np.zeros(courses.shape[1])
+        variation = np.zeros(len(course))
         for family in self.expectation.families:
-            own = courses[:, family.volumes]
-            deviations = own - np.median(np.real(own), axis=1, keepdims=True)
-            variation[family.volumes] = np.linalg.norm(deviations, axis=0).mean()
+            own = np.abs(course[family.volumes])
+            variation[family.volumes] = np.abs(own - np.median(own)).mean()
         return self.expectation.model_error * variation
 
     def by_slice(self, values: Courses) -> Inexact[np.ndarray, "slice volume"]:
