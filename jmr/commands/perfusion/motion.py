@@ -14,6 +14,8 @@ from jmr.plot.report import Section
 
 _MOST_CORRECTED_MM = 10.0
 """Beyond this, the field's distortions and the slices that a tissue lies in have changed too."""
+_MOST_LOST = 1 / 3
+"""Of the mask. Tissue that has left the scan takes its curve from the nearest that has not."""
 
 
 @dataclass(frozen=True)
@@ -67,11 +69,13 @@ def add_motion(outcome: Outcome, correction: Correction, grid: io.Grid, mask: Ma
         )
     )
     outcome.summary["largest_motion_mm"] = moved_mm = float(displacements_mm.max())
+    lost = float(motion.shares_lost(mask).max())
+    leaving = f" Up to {lost:.0%} of the mask left the scan." * (lost >= 0.01)
     return scan.Check.of(
         "motion",
-        moved_mm <= _MOST_CORRECTED_MM,
+        moved_mm <= _MOST_CORRECTED_MM and lost <= _MOST_LOST,
         moved_mm,
-        f"The head moved by up to {moved_mm:.2g} mm, which was corrected.",
-        "So much motion changes the image in ways that no rigid correction undoes. Look at "
+        f"The head moved by up to {moved_mm:.2g} mm, which was corrected.{leaving}",
+        "No rigid correction undoes all that so much motion does to the images. Look at "
         "motion.tsv, and choose a calmer stretch with --frames if there is one.",
     )

@@ -1,5 +1,7 @@
 """A volume between its voxels, as a natural cubic spline. Places are in voxels."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,10 +35,10 @@ def spline_at(
     flat, first = coefficients.ravel(), (x * rows + y) * columns + z
 
     def along_z(start: Array) -> Array:
-        return sum(by_z[k] * flat.at[start + k].get(mode="promise_in_bounds") for k in range(_TAPS))
+        return _blend(by_z, lambda k: flat.at[start + k].get(mode="promise_in_bounds"))
 
     def add_plane(i: Array, total: Array) -> Array:
-        plane = sum(by_y[j] * along_z(first + (i * rows + j) * columns) for j in range(_TAPS))
+        plane = _blend(by_y, lambda j: along_z(first + (i * rows + j) * columns))
         return total + jnp.stack(by_x)[i] * plane
 
     return jax.lax.fori_loop(0, _TAPS, add_plane, jnp.zeros(x.shape, flat.dtype))
@@ -68,10 +70,15 @@ def _resampled_along(volume: Array, axis: int, row: Float[Array, "4"]) -> Array:
     first, weights = _taps(jnp.clip(places, 0, length - 1), length)
     matrix = spline_matrix(length).astype(volume.dtype)
     coefficients = jnp.moveaxis(product(jnp.moveaxis(volume, axis, -1), matrix.T), -1, axis)
-    return sum(
-        weight * jnp.take_along_axis(coefficients, first + tap, axis, mode="promise_in_bounds")
-        for tap, weight in enumerate(weights)
+    return _blend(
+        weights,
+        lambda tap: jnp.take_along_axis(coefficients, first + tap, axis, mode="promise_in_bounds"),
     )
+
+
+def _blend(weights: list[Array], value_at: Callable[[int], Array]) -> Array:
+    first, *others = (weight * value_at(tap) for tap, weight in enumerate(weights))
+    return sum(others, start=first)
 
 
 def _taps(places: Array, length: int) -> tuple[Array, list[Array]]:

@@ -13,7 +13,7 @@ _MOST_LEAD_S = 1.0  # an artery far along its tree fills a little later than som
 _MOST_MOTION_MM = 1.0  # but between a sixth and a half of a voxel
 _FAINT = 0.35  # of the bolus's peak; more tracer changes the image as much as motion does
 _SETTLED = 0.1  # of the peak, above the level that the tracer settles at
-_LEAST_WIDTHS_AFTER_PEAK = 2.0  # late tissue peaks about a width later, and needs another to fall
+_LEAST_WIDTHS_AFTER_PEAK = 1.5  # late tissue peaks about a width later, and must be seen to fall
 _MOST_LEFT_OUT = 0.2  # of the frames
 _LONGEST_HOLE = 0.4  # of the first pass's width; an artery's whole rise fits into a longer one
 

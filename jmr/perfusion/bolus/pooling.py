@@ -24,7 +24,7 @@ _LENIENT = Likeness(free=2.0 * _COURSES, fold=1.0 * _COURSES, is_mutual=True)
 
 _ENOUGH_SIGNAL = 25.0
 """The typical curve's length over the noise. A core with a fifth of that then stands out of it."""
-_NOISY_COURSES, _NOISE_COURSES = 3, 13
+_NOISY_COURSES, _NOISE_COURSES = 3, 29
 """In a noisy scan, the tracer's height and timing. The others only measure the noise."""
 _STRICT = Likeness(free=1.0 * _NOISY_COURSES, fold=2.0 * _NOISY_COURSES, is_mutual=False)
 """A voxel that has found few like it stays noisy, and so accepts more of them in the next round."""

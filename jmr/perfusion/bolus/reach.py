@@ -24,6 +24,8 @@ _SHADING_WIDTH = 0.1
 """Of the mask's width. A coil's shading changes over more than this, and anatomy over less."""
 _SURROUNDINGS = ((0.02, 1.0), (0.06, 0.1))
 """Gaussians, by their share of the mask's width and their weight. The wide one spans a core."""
+_SOLID = 0.5
+"""A lesion has this weight of late tissue around some voxel. A strip along the rim has not."""
 _LEAST_SUPPORT = 0.01
 """The weight that says "not late" everywhere, so that a stray voxel claims no empty region."""
 
@@ -76,12 +78,19 @@ def find_reach(
     # A faint curve is no sign of health, so only a trace of tracer speaks for timely tissue.
     says_late = (is_tissue & is_late) * np.minimum(significance / _MEASURED, 1) ** 2
     for_late, for_timely = around(says_late), around(is_tissue & ~is_late & has_trace)
-    in_lesion = (for_late > for_timely + _LEAST_SUPPORT) & (is_tissue | is_measured)
+    mostly_late = for_late > for_timely + _LEAST_SUPPORT
+    in_lesion = _joined_to(for_late > _SOLID, mostly_late, mask) & (is_tissue | is_measured)
     return Reach(
         timed=in_lesion | np.where(is_late, is_tissue & (significance > _CERTAIN), has_trace),
         starved=in_lesion & ~has_trace & ~is_late,
         around_s=around(says_late * tmax_s) / np.maximum(for_late, _LEAST_SUPPORT),
     )
+
+
+def _joined_to(seeds: np.ndarray, region: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """The parts of the region that hold a seed."""
+    parts = ndimage.label(unmask(region, mask))[0][mask]  # pyright: ignore[reportIndexIssue]
+    return np.isin(parts, parts[seeds & region])
 
 
 def _blurred(values: np.ndarray, mask: np.ndarray, slice_axis: int, share: float) -> np.ndarray:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from scipy import ndimage
 
 from jmr.errors import InputError
 from jmr.numerics.compute.batching import map_threads
@@ -34,12 +35,17 @@ def undo_motion(
     if series.shape != (*motion.shape, len(motion.aligned)):
         raise InputError(f"The motion was not found in a series of the shape {series.shape}.")
     frames = np.array(np.moveaxis(series, 3, 0), np.float32, order="C")
-    is_measured = np.isfinite(frames) & (frames != frames[0]).any(axis=0)
-    forth, numbers = motion.transforms(), np.flatnonzero(motion.aligned).tolist()
+    is_blank, numbers = (frames == frames[0]).all(axis=0), np.flatnonzero(motion.aligned).tolist()
+    if is_blank.all() or not numbers:
+        return np.moveaxis(frames, 0, 3)
+    # What a mask or the scanner has blanked does not move, so its edge must not be resampled.
+    nearest = _nearest_outside(is_blank, motion.voxel_size_mm)
+    forth = motion.transforms()
     forth, back = (own[:, :3].astype(np.float32) for own in (forth, np.linalg.inv(forth)))
 
     def finite(number: int, fill: np.ndarray | float) -> np.ndarray:
-        return np.where(np.isfinite(frames[number]), frames[number], fill)
+        frame = frames[number].take(nearest)
+        return np.where(np.isfinite(frame), frame, fill)
 
     def roughly(number: int) -> np.ndarray:
         return np.asarray(resampled(finite(number, 0), forth[number]))
@@ -58,10 +64,18 @@ def undo_motion(
         volume = _sharpened(volume, resampled(left, forth[number]), forth[number])
         if magnitudes:
             volume = _without_undershoot(volume, frame, forth[number])
-        np.copyto(frames[number], volume, where=is_measured[number])
+        np.copyto(frames[number], volume, where=np.isfinite(frames[number]) & ~is_blank)
 
     list(map_threads(put_back, numbers))
     return np.moveaxis(frames, 0, 3)
+
+
+def _nearest_outside(region: np.ndarray, size_mm: np.ndarray) -> np.ndarray:
+    """For each voxel, the flat index of the nearest that is not in the region."""
+    if not region.any():
+        return np.arange(region.size).reshape(region.shape)
+    indices = ndimage.distance_transform_edt(region, size_mm, False, return_indices=True)
+    return np.asarray(np.ravel_multi_index(tuple(np.asarray(indices)), region.shape))
 
 
 def _sources(shape: tuple[int, ...], transform: Array) -> list[Array]:
@@ -70,11 +84,11 @@ def _sources(shape: tuple[int, ...], transform: Array) -> list[Array]:
 
 
 @jax.jit
-def _sharpened(volume: Array, detail: Array, transform: Array) -> Array:
+def _sharpened(volume: Array | np.ndarray, detail: Array, transform: Array) -> Array:
     """The detail fades out within half a voxel beyond the scan."""
     for place, length in zip(_sources(volume.shape, transform), volume.shape, strict=True):
         detail *= jnp.clip(1 + 2 * jnp.minimum(place, length - 1 - place), 0, 1)
-    return volume + detail
+    return detail + volume
 
 
 @jax.jit
