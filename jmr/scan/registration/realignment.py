@@ -61,7 +61,7 @@ def undo_motion(
         volume = still + change * (np.abs(still) + dark if magnitudes else 1)
         # Interpolation has blurred the change. What the result leaves of the frame restores that.
         left = frame - np.asarray(resampled(volume, back[number]))
-        volume = _sharpened(volume, resampled(left, forth[number]), forth[number])
+        volume = _sharpened(jnp.asarray(volume), resampled(left, forth[number]), forth[number])
         if magnitudes:
             volume = _without_undershoot(volume, frame, forth[number])
         np.copyto(frames[number], volume, where=np.isfinite(frames[number]) & ~is_blank)
@@ -84,7 +84,7 @@ def _sources(shape: tuple[int, ...], transform: Array) -> list[Array]:
 
 
 @jax.jit
-def _sharpened(volume: Array | np.ndarray, detail: Array, transform: Array) -> Array:
+def _sharpened(volume: Array, detail: Array, transform: Array) -> Array:
     """The detail fades out within half a voxel beyond the scan."""
     for place, length in zip(_sources(volume.shape, transform), volume.shape, strict=True):
         detail *= jnp.clip(1 + 2 * jnp.minimum(place, length - 1 - place), 0, 1)
