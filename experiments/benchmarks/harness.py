@@ -30,7 +30,10 @@ SUBJECTS = (
     "heartbeat",
     "perfusion",
     "bolus",
+    "stroke",
     "cohort",
+    "verdicts",
+    "sound_scans",
     "kernels",
     "devices",
 )

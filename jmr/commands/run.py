@@ -80,7 +80,10 @@ class Run:
         try:
             yield
         except InputError as error:
-            raise InputError(f"{scan}: {error}" if scan else str(error)) from error
+            # A fault of the scan is the likelier cause of whatever the fit cannot take.
+            checks = () if self.screened is None else self.screened.checks
+            message = " ".join([*(own.message for own in checks if not own.passed), str(error)])
+            raise InputError(f"{scan}: {message}" if scan else message) from error
         compiling = compile_seconds_since(start)
         self.seconds["compile"] += compiling
         self.seconds["solve"] += time.time() - start - compiling

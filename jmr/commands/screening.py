@@ -56,17 +56,21 @@ class Screened:
         if self.is_mended and is_notable and self.screening.enough_remains:
             warn(mends(self.screening, self.wording))
 
-    def added_to(self, outcome: Outcome) -> Outcome:
-        """A fault of the scan stands before the failed checks of the fit, which it may explain."""
+    @property
+    def checks(self) -> tuple[scan.Check, ...]:
         checks, fault = self.order_checks, self.screening.unmended
         # Volumes in the wrong order look as if they flickered.
         if self.is_in_order or (fault is not None and fault.kind != "flicker"):
             checks += (misfit_check(self.screening, self.wording, self.is_mended),)
+        return self.value_checks + checks
+
+    def added_to(self, outcome: Outcome) -> Outcome:
+        """A fault of the scan stands before the failed checks of the fit, which it may explain."""
         return replace(
             outcome,
-            checks=(*self.value_checks, *checks, *outcome.checks),
+            checks=(*self.checks, *outcome.checks),
             summary=outcome.summary | self._summary(),
-            sections=outcome.sections + self._sections(checks[-1].message),
+            sections=outcome.sections + self._sections(self.checks[-1].message),
         )
 
     def _summary(self) -> dict[str, Any]:
@@ -104,10 +108,9 @@ def screened(
     expectation: scan.Expectation,
     wording: Wording,
     options: ScanOptions,
-    *,
-    signed: bool = False,
+    checks: tuple[scan.Check, ...] | None = None,
 ) -> Screened:
-    """A `signed` series need not hold magnitudes."""
+    """`checks` are those of the values. By default, they test the series for magnitudes."""
     stored = _as_stored(image)
     header = stored.grid.header
     stated_axis = None if header is None else header.get_dim_info()[2]
@@ -118,7 +121,7 @@ def screened(
         voxel_size_mm=stored.grid.voxel_size_mm,
         slice_axis=2 if stated_axis is None else stated_axis,
     )
-    checks = value_checks(image.data, mask, signed=signed)
+    checks = value_checks(image.data, mask) if checks is None else checks
     return Screened(image, screening, wording, checks, may_mend=not options.keep_all)
 
 

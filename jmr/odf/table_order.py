@@ -150,9 +150,10 @@ def _best_swap(screening: Screening, expectation: Expectation) -> tuple[float, O
         """The quadratic form of the difference between each two volumes."""
         return np.add.outer(np.diag(matrix), np.diag(matrix)) - matrix - matrix.T
 
-    moments, mended = (
-        _moments(own, expectation) for own in (screening.sample, screening.mended_sample)
-    )
+    # One of an exchanged pair may have been left out, for a misfit that has no other name.
+    may_be_exchanged = all(fault.kind in ("scatter", "motion") for fault in screening.reasons)
+    mended = _moments(screening.mended_sample, expectation)
+    moments = _moments(screening.sample, expectation) if may_be_exchanged else mended
     precision = Predictor.of_moments(mended, expectation).precision
     gains = 2 * between(precision @ moments) - between(precision) * between(moments)
     gains *= np.equal.outer(expectation.family_numbers, expectation.family_numbers)

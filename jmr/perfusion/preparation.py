@@ -79,7 +79,7 @@ def prepare_tracer(
     """
     settings = settings or BolusSettings()
     mask = usable_voxels(
-        series, _brain(series, signal) if mask is None else mask, need_signal=False
+        series, tissue_of(series, signal) if mask is None else mask, need_signal=False
     )
     mean = series[mask].mean(axis=0, dtype=np.float64)
     for name in ("dummy_frames", "arrival", "start"):
@@ -127,7 +127,8 @@ def _concentration(values: np.ndarray, signal: Signal, dummies: int, baseline: i
     return np.pad(steady, [(0, 0)] * (values.ndim - 1) + [(dummies, 0)])
 
 
-def _brain(series: np.ndarray, signal: Signal) -> np.ndarray:
+def tissue_of(series: np.ndarray, signal: Signal) -> np.ndarray:
+    """The brain or, in a series of concentrations, the voxels that change."""
     series = np.nan_to_num(series, posinf=0, neginf=0)
     if signal == "concentration":
         return (

@@ -20,7 +20,7 @@ __all__ = [
     "find_brain",
     "find_motion",
     "region_statistics",
-    "undo_motion",
     "screen",
+    "undo_motion",
     "verdict",
 ]

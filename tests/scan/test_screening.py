@@ -142,8 +142,12 @@ def test_a_scan_that_has_lost_too_much_is_doubted():
 
 @pytest.mark.parametrize(
     ("unweighted", "spoiled", "gain", "is_mended"),
-    [(1, np.s_[..., 0], 0, False), (1, np.s_[:, :, 6, 0], 0.2, False)]
-    + [(2, np.s_[..., 1], 0.6, False), (5, np.s_[..., 1], 0.6, True)],
+    [
+        (1, np.s_[..., 0], 0, False),
+        (1, np.s_[:, :, 6, 0], 0.2, False),
+        (2, np.s_[..., 1], 0.6, False),
+        (5, np.s_[..., 1], 0.6, True),
+    ],
 )
 def test_unweighted_volumes_count_too(unweighted, spoiled, gain, is_mended):
     series, _, table = diffusion(unweighted=unweighted)

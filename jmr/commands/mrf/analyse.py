@@ -24,7 +24,7 @@ from jmr.relax.mrf.expectation import (
     order_checks,
 )
 from jmr.scan.screening.findings import Wording
-from jmr.scan.values import holds_magnitudes
+from jmr.scan.values import holds_magnitudes, value_checks
 
 _ACQUISITION = "MRAcquisitionType"
 _OF_KSPACE = ("trajectory", "matrix", "field_of_view_mm", "subspace_rank", "low_rank")
@@ -82,7 +82,8 @@ def _screened(
         if_spoiled="Check the reconstruction, and that the sequence is this scan's.",
     )
     expectation = fingerprint_expectation(dictionary, magnitudes=is_magnitude)
-    found = screened(image, mask, expectation, wording, options, signed=True)
+    checks = value_checks(image.data, mask, signed=True)
+    found = screened(image, mask, expectation, wording, options, checks)
     return replace(found, order_checks=order_checks(found.screening, expectation))
 
 

@@ -12,6 +12,7 @@ from jmr.commands.perfusion.bolus import Bolus, analyse_bolus
 from jmr.commands.perfusion.frames import Frames, leave_out, read_frames
 from jmr.commands.perfusion.motion import add_motion, correct_motion
 from jmr.commands.perfusion.options import PerfusionOptions
+from jmr.commands.perfusion.screening import without_spoiled
 from jmr.commands.run import Run
 from jmr.errors import InputError
 from jmr.perfusion.bolus.checks import gap_check, length_check
@@ -31,9 +32,12 @@ def analyse(inputs: list[Path], options: PerfusionOptions, run: Run) -> Outcome:
     title = "Bolus perfusion" if options.method == "bolus" else "Tracer transport"
     outcome = Outcome(title=title, grid=grid, sections=[], methods="", monitored="misfit")
     with run.solving(frames.image.path):
+        raw = frames.image.data
         frames, correction = correct_motion(frames, options)
         if correction is not None:
             frames = leave_out(frames, correction.unaligned, "no alignment with the rest was found")
+        frames = without_spoiled(frames, raw, mask, options, run)
+        del raw
         options = frames.renumbered(options)
 
         tracer = perfusion.prepare_tracer(frames.image.data, signal, options, mask=mask)

@@ -74,8 +74,8 @@ def _read_artery(path: Path, series: io.FrameSeries, grid: io.Grid, chosen: slic
     return replace(curve, times_s=own_s[kept], values=curve.values[kept])
 
 
-def leave_out(frames: Frames, numbers: Sequence[int], reason: str) -> Frames:
-    """Without the frames of these numbers. A warning names them, and ends with the `reason`."""
+def leave_out(frames: Frames, numbers: Sequence[int], reason: str = "") -> Frames:
+    """Without the frames of these numbers. With a `reason`, a warning names them."""
     kept = ~np.isin(frames.numbers, numbers)
     if kept.all():
         return frames
@@ -83,7 +83,8 @@ def leave_out(frames: Frames, numbers: Sequence[int], reason: str) -> Frames:
     named = f"Frame {gone[0]} was" if len(gone) == 1 else f"Frames {str(gone)[1:-1]} were"
     if kept.sum() < 2:
         raise InputError(f"{named} left out: {reason}. Fewer than 2 remain. Check the scan.")
-    warn(f"{named} left out: {reason}.")
+    if reason:
+        warn(f"{named} left out: {reason}.")
     artery = frames.artery
     # A curve with a value for each frame was read from the scan, and shares its faults.
     if isinstance(artery, Curve) and np.array_equal(artery.times_s, frames.times_s):

@@ -21,6 +21,7 @@ from jmr.pulse.inputs import named_method
 from jmr.scan import Expectation, Family
 from jmr.scan.foreground import dilated, foreground
 from jmr.scan.screening.findings import Wording
+from jmr.scan.values import value_checks
 from jmr.settings.pulse import PulseMethod
 
 _BYTES_PER_VALUE = {"mrai": 120, "centred": 50, "regression": 16, "gated": 6}
@@ -83,14 +84,9 @@ def _screened(image: Image, frames: slice, mask: ChosenMask, options: PulseOptio
         families=[Family.in_time(len(numbers))], tolerance=_TOLERANCE, is_still=False
     )
     head = foreground(mask.anatomy) if mask.origin == "whole" else mask.voxels
-    return screened(
-        replace(image, data=image.data[..., frames]),
-        head,
-        expectation,
-        wording,
-        options,
-        signed=True,
-    )
+    used = replace(image, data=image.data[..., frames])
+    checks = value_checks(used.data, head, signed=True)  # a wave may swing about zero
+    return screened(used, head, expectation, wording, options, checks)
 
 
 def _acquisition(

@@ -22,6 +22,8 @@ Kind = Literal[
 
 _MOST_SCATTER = 2.25
 """Times the typical miss. In the sound scans that were measured, no volume reaches 2."""
+_GROSS = 2.5
+"""Tolerances. Eddy currents do not displace a run of volumes by as much."""
 _MOST_TWINS = 4
 _LEAST_NOISE = 2e-3
 """Of the signal. With less, the scan is a simulation, whose volumes may well be equal."""
@@ -87,13 +89,19 @@ def _other_gain(state: State) -> Fault | None:
 def _other_position(state: State) -> Fault | None:
     if not len(pose := state.sample.to_pose @ state.signals):
         return None
-    offset = clearest_offset(pose, state.level, state.expectation.of_motion, state.left_out)
-    if not _exceeds(offset, state.level, state.expectation.tolerance_voxels * state.strength):
-        return None
-    distance = float(np.linalg.norm(offset.amounts))
-    if offset.volumes.all():
-        return Fault("drift", offset.volumes, 2 * distance)
-    return Fault("motion", offset.volumes & ~state.left_out, distance)
+    tolerance = state.expectation.tolerance_voxels
+    judges = [(state.expectation.of_motion, tolerance)]
+    if state.expectation.motion_families is not None:
+        # Among few volumes, the acquisition's own displacements could explain any move.
+        judges.append((state.expectation, _GROSS * tolerance))
+    for expectation, harmless_voxels in judges:
+        offset = clearest_offset(pose, state.level, expectation, state.left_out)
+        if _exceeds(offset, state.level, harmless_voxels * state.strength):
+            distance = float(np.linalg.norm(offset.amounts))
+            if offset.volumes.all():
+                return Fault("drift", offset.volumes, 2 * distance)
+            return Fault("motion", offset.volumes & ~state.left_out, distance)
+    return None
 
 
 def _exceeds(offset: Offset, level: np.ndarray, harmless: np.ndarray) -> bool:
