@@ -17,6 +17,7 @@ from jmr.numerics.compute.block_sizes import BlockSize
 from jmr.relax.mrf.continuum import continuum_of
 from jmr.relax.mrf.refinement import Tissue, atoms_at
 from jmr.relax.mrf.tissues import Voxels, amounts_of, warn_of_limits
+from jmr.scan import find_motion, undo_motion
 
 JITTED = type(jax.jit(abs))
 EXPORTED_AS = {"gpu": "cuda", "tpu": "tpu"}
@@ -87,6 +88,8 @@ def perfusion_fits():
     curves, mask = np.random.default_rng(0).random((25, 16)), np.ones((5, 5, 1), bool)
     settings = perfusion.BolusSettings(deconvolution="circulant")
     perfusion.bolus_maps(curves, curves[0], 1.0, settings, mask=mask)
+    series = perfusion.stroke_phantom(shape=(8, 8, 3), frames=3).series
+    undo_motion(series, find_motion(series, (3.0, 3.0, 3.0)))
 
 
 class Lowerings:
@@ -123,7 +126,7 @@ class Lowerings:
         ("relax.kspace", kspace_fits, ["gpu", "tpu"], {"_kept_program"}),
         ("odf", odf_fits, ["gpu", "tpu"], {"_unfused_steps"}),
         ("pulse", pulse_fits, ["gpu", "tpu"], {"_kept_program"}),
-        ("perfusion", perfusion_fits, ["gpu", "tpu"], {"_kept_program"}),
+        ("perfusion", perfusion_fits, ["gpu", "tpu"], {"_kept_program", "fit_pose", "resampled"}),
     ],
     ids=["relax-gpu", "relax-tpu", "kspace", "odf", "pulse", "perfusion"],
 )

@@ -50,8 +50,63 @@ def test_a_head_whose_slices_are_stored_backwards(run, tmp_path, motion_mm, resi
     assert np.ptp(by_slice) < 0.3
     assert arteries.any()
     assert not arteries[head.tissues["sinus"]].any()
-    assert failed(result) == ({"motion"} if motion_mm else set())
+    assert not failed(result)
+    summary, late = result.record["summary"], result["Tmax"] > 6
+    assert summary["largest_motion_mm"] == pytest.approx(motion_mm, abs=0.6)
+    assert summary["hypoperfused_ml"] == pytest.approx(late.sum() * 3 * 3 * 15 / 1000)
+    assert summary["core_ml"] == pytest.approx((late & (result["rCBF"] < 0.3)).sum() * 0.135)
+    assert not late[..., ::-1][head.tissues["fluid"]].any()
+    assert "validated on no patient" in (result.folder / "report.html").read_text()
     assert not (result.folder / "velocity.nii.gz").exists()
+
+
+def saved(tmp_path, head, series, affine=None):
+    nib.save(
+        nib.Nifti1Image(series, head.affine if affine is None else affine), tmp_path / "dsc.nii"
+    )
+    (tmp_path / "dsc.json").write_text(json.dumps({"RepetitionTime": 1.5}))
+    return tmp_path / "dsc.nii"
+
+
+def test_a_shift_is_tabled_in_world_axes_or_only_doubted(run, tmp_path):
+    head = perfusion.head_phantom(shape=(60, 70, 4), seed=1)
+    head.series[..., 30:] = np.roll(head.series[..., 30:], 1, axis=0)
+    scan = saved(tmp_path, head, head.series, head.affine * [-1, 1, 1, 1])
+    table = np.loadtxt(run("perfusion", scan, *BOLUS).folder / "motion.tsv", skiprows=1)
+    np.testing.assert_allclose(table[30:, 2:], 20 * [[-3, 0, 0, 0, 0, 0, 3]], atol=0.3)
+    ignored = run("perfusion", scan, *BOLUS, "--motion", "ignore", output="ignored")
+    assert "motion" in failed(ignored)
+    assert not (ignored.folder / "motion.tsv").exists()
+
+
+def test_empty_frames_are_left_out_of_the_scan_and_of_its_given_input(run, tmp_path):
+    head = perfusion.head_phantom(shape=(60, 70, 4), seed=1)
+
+    def fit(output):
+        artery = head.series[head.tissues["sinus"]].mean(axis=0)
+        np.savetxt(tmp_path / "artery.txt", artery)
+        flags = ("--aif", tmp_path / "artery.txt", "--arrival", 8)
+        return run("perfusion", saved(tmp_path, head, head.series), *BOLUS, *flags, output=output)
+
+    whole = fit("whole")
+    head.series[..., [0, 33]] = 0
+    holed, grey = fit("holed"), head.tissues["grey"]
+    assert any(note.startswith("Frames 0, 33 were left out") for note in holed.record["warnings"])
+    summary = holed.record["summary"]
+    assert (summary["left_out_frames"], summary["arrival_frame"]) == ([0, 33], 8)
+    assert failed(holed) == failed(whole)
+    for name in ("CBV", "TTP"):
+        assert np.median(holed[name][grey] / whole[name][grey]) == pytest.approx(1, abs=0.02)
+    head.series[..., 11:15] = 0
+    assert "frames_left_out" in failed(fit("gap"))
+
+
+def test_a_scan_that_ends_early_says_so(run, refusal, tmp_path):
+    head = perfusion.head_phantom(shape=(60, 70, 4), seed=1)
+    scan, peak = saved(tmp_path, head, head.series), round(head.arterial_peak_s / 1.5)
+    words = ("perfusion", scan, *BOLUS, "--motion", "ignore", "--frames")
+    assert "scan_length" in failed(run(*words, f"0:{peak + 7}"))
+    assert "ends before" in refusal(*words, f"0:{peak + 2}")
 
 
 def test_a_given_artery_as_a_mask_or_as_text_with_or_without_times(run, phantom_folder, tmp_path):

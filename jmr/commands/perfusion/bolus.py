@@ -46,9 +46,7 @@ def analyse_bolus(frames: Frames, tracer: perfusion.Tracer, options: PerfusionOp
     elif artery is not None:
         arteries, aif = artery, _input_within(artery, image, times_s, offsets_s, tracer)
     else:
-        found = perfusion.find_arteries(
-            curves, times_s, offsets_s=own_offsets_s, tail=options.artery_tail
-        )
+        found = _found_arteries(curves, own_offsets_s, frames, tracer.mask, options)
         arteries = unmask(found, tracer.mask) > 0
         aif = perfusion.mean_input(
             curves[found], times_s, offsets_s=own_offsets_s[found], in_signal=unmixes
@@ -89,6 +87,18 @@ def analyse_bolus(frames: Frames, tracer: perfusion.Tracer, options: PerfusionOp
         timed_slices=bool(offsets_s.any()),
         checks=maps.checks + regions.checks + announced(*checks),
     )
+
+
+def _found_arteries(
+    curves: np.ndarray, offsets_s: np.ndarray, frames: Frames, mask: Mask, options: PerfusionOptions
+) -> np.ndarray:
+    """A vessel that moves out of the scan has a curve that was partly filled in."""
+    measured = np.ones(len(curves), bool) if frames.in_scan is None else frames.in_scan[mask]
+    voxels = np.flatnonzero(measured | ~measured.any())
+    found = perfusion.find_arteries(
+        curves[voxels], frames.times_s, offsets_s=offsets_s[voxels], tail=options.artery_tail
+    )
+    return np.isin(np.arange(len(curves)), voxels[found])
 
 
 def _input_from(

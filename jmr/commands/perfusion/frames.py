@@ -30,6 +30,8 @@ class Frames:
     artery: Mask | Curve | None
     """What --aif gave."""
     left_out: tuple[int, ...] = ()
+    in_scan: Mask | None = None
+    """After a correction of motion, the voxels that every frame has measured."""
 
     def renumbered(self, options: PerfusionOptions) -> PerfusionOptions:
         """With its frame numbers as places among the frames that are left."""

@@ -14,7 +14,7 @@ from jmr.plot.report import Section
 
 _MOST_CORRECTED_MM = 10.0
 """Beyond this, the field's distortions and the slices that a tissue lies in have changed too."""
-_MOST_LOST = 1 / 3
+_MOST_LOST = 0.4
 """Of the mask. Tissue that has left the scan takes its curve from the nearest that has not."""
 
 
@@ -37,7 +37,8 @@ def correct_motion(frames: Frames, options: PerfusionOptions) -> tuple[Frames, C
     image, size_mm = frames.image, frames.image.grid.voxel_size_mm
     motion = scan.find_motion(image.data, size_mm, slice_axis=thickest_axis(image.grid))
     data = scan.undo_motion(image.data, motion, magnitudes=options.signal == "dsc")
-    return replace(frames, image=replace(image, data=data)), Correction(motion, frames.times_s)
+    corrected = replace(frames, image=replace(image, data=data), in_scan=motion.stays_in_scan())
+    return corrected, Correction(motion, frames.times_s)
 
 
 def thickest_axis(grid: io.Grid) -> int:
@@ -69,8 +70,8 @@ def add_motion(outcome: Outcome, correction: Correction, grid: io.Grid, mask: Ma
         )
     )
     outcome.summary["largest_motion_mm"] = moved_mm = float(displacements_mm.max())
-    lost = float(motion.shares_lost(mask).max())
-    leaving = f" Up to {lost:.0%} of the mask left the scan." * (lost >= 0.01)
+    lost = 1 - motion.stays_in_scan()[mask].mean()
+    leaving = f" At some time, {lost:.0%} of the mask left the scan." * bool(lost >= 0.01)
     return scan.Check.of(
         "motion",
         moved_mm <= _MOST_CORRECTED_MM and lost <= _MOST_LOST,

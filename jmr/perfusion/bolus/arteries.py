@@ -22,6 +22,8 @@ _RETURNS = (1.5, 2.5, 3.5)
 """After the first pass, in the same widths. The second pass lies among them."""
 _TAIL_RANGE = (-0.2, 0.4)
 """Of the peak. Recirculation leaves some tracer behind, but an edge that moved stays moved."""
+_HIGHEST_RETURN = 0.6
+"""Of the peak, at any time after the first pass. A voxel beside moving bone swings by more."""
 _MOST_MISFIT = 0.25
 """Of the curve's deviation from its mean."""
 _WORTH_OF_EARLINESS = 8.0
@@ -38,6 +40,7 @@ class _FirstPasses:
     height: Float[np.ndarray, " voxel"]
     centre: Float[np.ndarray, " voxel"]
     tail: Float[np.ndarray, " voxel"]
+    swing: Float[np.ndarray, " voxel"]
     misfit: Float[np.ndarray, " voxel"]
 
 
@@ -70,6 +73,7 @@ def find_arteries(
     if not rises.any():
         raise InputError("No voxel looks like an artery. Give the input function with --aif.")
     returns = rises & (passes.tail > _TAIL_RANGE[0]) & (passes.tail < _TAIL_RANGE[1])
+    returns &= (passes.swing < _HIGHEST_RETURN) | (tail == "level")
     eligible = returns if returns.any() else rises
     # A noisy scan may have no clean curve at all. Its cleanest must do.
     eligible &= passes.misfit <= max(_MOST_MISFIT, 1.3 * passes.misfit[eligible].min())
@@ -132,5 +136,6 @@ def _first_passes(
         height=height,
         centre=peaks[best] + rises[best] / 3,
         tail=level / np.where(height > 0, height, np.inf),
+        swing=np.abs(later).max(axis=1) / np.where(height > 0, height, np.inf),
         misfit=np.sqrt(np.maximum(unexplained, 0)),
     )

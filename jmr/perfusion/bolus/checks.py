@@ -15,7 +15,7 @@ _FAINT = 0.35  # of the bolus's peak; more tracer changes the image as much as m
 _SETTLED = 0.1  # of the peak, above the level that the tracer settles at
 _LEAST_WIDTHS_AFTER_PEAK = 1.5  # late tissue peaks about a width later, and must be seen to fall
 _MOST_LEFT_OUT = 0.2  # of the frames
-_LONGEST_HOLE = 0.4  # of the first pass's width; an artery's whole rise fits into a longer one
+_LONGEST_HOLE_S = 3.5  # an artery's whole rise fits into a longer one
 
 
 def motion_check(
@@ -71,7 +71,7 @@ def gap_check(
     share = left_out / (left_out + len(numbers))
     return Check.of(
         "frames_left_out",
-        share <= _MOST_LEFT_OUT and not (missing_s[in_pass] > _LONGEST_HOLE * width_s).any(),
+        share <= _MOST_LEFT_OUT and not (missing_s[in_pass] > _LONGEST_HOLE_S).any(),
         left_out,
         f"{left_out} of {left_out + len(numbers)} frames {'was' if left_out == 1 else 'were'} "
         "left out.",

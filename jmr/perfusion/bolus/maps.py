@@ -109,7 +109,8 @@ def bolus_maps(
     if by_model:
         checks.append(input_check(maps["delay_s"]))
     if blanks:
-        reach = find_reach(found["significance"], found["tmax_s"], is_tissue, mask, slice_axis)
+        latest_s = np.maximum(found["tmax_s"], maps["tmax_s"])  # an SVD's may be the later one
+        reach = find_reach(found["significance"], latest_s, is_tissue, mask, slice_axis)
         maps = _within_reach(maps, reach)
     shaped = {name: values.reshape(shape) for name, values in maps.items()}
     return BolusMaps(**shaped, checks=announced(*checks))

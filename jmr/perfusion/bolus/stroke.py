@@ -11,6 +11,8 @@ from jmr.settings.perfusion import BolusSettings
 
 _LEAST_NORMAL_SHARE = 0.3
 """Of the tissue that tracer reaches. A stroke of a whole hemisphere leaves a half."""
+_LEAST_REACHED_SHARE = 0.05
+"""Of the mask, which may hold much background. With less, the input fits no tissue."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,9 +38,9 @@ def stroke_regions(maps: BolusMaps, settings: BolusSettings | None = None) -> St
     share = normal.sum() / max(reached.sum(), 1)
     check = Check.of(
         "normal_tissue",
-        share >= _LEAST_NORMAL_SHARE,
+        share >= _LEAST_NORMAL_SHARE and reached.mean() >= _LEAST_REACHED_SHARE,
         share,
-        f"{share:.0%} of the tissue that tracer reaches is not hypoperfused.",
+        f"Tracer reaches {reached.mean():.0%} of the mask, and {share:.0%} of that in time.",
         "That is too little to serve as the norm for rCBF, rCBV and the core. Check the arterial "
         "input, and that the mask holds healthy brain.",
     )

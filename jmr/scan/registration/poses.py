@@ -34,19 +34,22 @@ class Motion:
 
     def displacements_mm(self, region: Bool[np.ndarray, "x y z"]) -> Float[np.ndarray, " frame"]:
         """How far each frame has moved the region's voxels, as the root mean square."""
-        moves = (self.transforms() - np.eye(4))[:, :3] @ _points(region)
+        voxels = np.argwhere(region)
+        voxels = np.insert(voxels[:: len(voxels) // _MOST_POINTS | 1], 3, 1, axis=1)
+        moves = (self.transforms() - np.eye(4))[:, :3] @ voxels.T
         return np.sqrt(np.square(moves * self.voxel_size_mm[:, None]).sum(axis=1).mean(axis=1))
 
-    def shares_lost(self, region: Bool[np.ndarray, "x y z"]) -> Float[np.ndarray, " frame"]:
-        """The share of the region's voxels whose centres each frame has moved out of the scan."""
-        middle = np.subtract(self.shape, 1)[:, None] / 2
-        places = self.transforms()[:, :3] @ _points(region)
-        return (np.abs(places - middle) > middle + 0.5).any(axis=1).mean(axis=1)
-
-
-def _points(region: np.ndarray) -> Float[np.ndarray, "4 point"]:
-    voxels = np.argwhere(region)
-    return np.insert(voxels[:: len(voxels) // _MOST_POINTS | 1], 3, 1, axis=1).T
+    def stays_in_scan(self) -> Bool[np.ndarray, "x y z"]:
+        """The voxels whose centres no frame has moved out of the volume."""
+        x, y, z = np.indices(self.shape, sparse=True)
+        lowest, highest = np.full((*self.shape[:2], 1), -np.inf), np.inf
+        for transform in self.transforms():
+            for row, length in zip(transform, self.shape, strict=False):
+                # Each face of the volume bounds z, in every column of voxels.
+                start = row[0] * x + row[1] * y + row[3]
+                ends = np.array([-0.5 - start, length - 0.5 - start]) / (row[2] or 1e-12)
+                lowest, highest = np.maximum(lowest, ends.min(0)), np.minimum(highest, ends.max(0))
+        return (z >= lowest) & (z <= highest)
 
 
 def moved(points_mm: Float[Array, "3 point"], pose: Float[Array, "6"]) -> Float[Array, "3 point"]:

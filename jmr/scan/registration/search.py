@@ -1,24 +1,18 @@
-"""The motion of a whole series: a reference, the patches to follow, and every frame's pose."""
+"""The motion of a whole series: a reference, what it can show, and every frame's pose."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 from scipy import linalg
 
 from jmr.errors import InputError
 from jmr.numerics.compute.batching import map_threads
 from jmr.numerics.compute.precision import single
-from jmr.numerics.operators.separable import gaussian_matrix
-from jmr.numerics.operators.splines import spline_matrix
 from jmr.scan.registration.patches import Patches, Reference, fit_pose, read_patches
+from jmr.scan.registration.placement import place_patches
 from jmr.scan.registration.poses import Motion, relative_to
 
-_MOST_VOXELS_ACROSS = 100
-"""A finer image is thinned. For a head that leaves voxels of 2 to 4 mm."""
-_PATCHES, _PATCH_SIDE = 1024, 8
-_SCALES = ((2, 2.0), (1, 0.6))
-"""From coarse to fine, in thinned voxels: the spacing of a patch's points, and the blur."""
 _OPENING_FRAMES = 5
 _LEAST_CONTRAST_TO_NOISE = 3.0
 """In squared slopes. Along a direction with less, a frame would follow the reference's noise."""
@@ -51,8 +45,10 @@ def find_motion(
     reference, noise = _reference_and_noise(frames)
     blank = np.ptp(frames, axis=0) == 0
     scales = [
-        _scale(_patches(reference, blank, size_mm, slice_axis, *scale), reference, noise)
-        for scale in _SCALES
+        _scale(
+            place_patches(reference, blank, size_mm, slice_axis, coarse=coarse), reference, noise
+        )
+        for coarse in (True, False)
     ]
 
     def follow(frame: np.ndarray) -> tuple[np.ndarray, float]:
@@ -62,7 +58,7 @@ def find_motion(
         return np.asarray(pose, float), float(np.mean(np.asarray(correlations)))
 
     poses, likeness = map(np.array, zip(*map_threads(follow, list(frames)), strict=True))
-    aligned = np.ptp(frames, axis=(1, 2, 3)) > 0
+    aligned = np.array([frame.any() for frame in frames])
     if np.any(scales[-1].directions):
         aligned &= likeness >= _LEAST_LIKENESS * np.median(likeness[aligned])
     if aligned.any():
@@ -86,7 +82,7 @@ def _as_frames(series: np.ndarray) -> Float[np.ndarray, "frame x y z"]:
 def _reference_and_noise(frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The most typical of the opening frames, and the difference of two calm ones over √2."""
     sample = frames.reshape(len(frames), -1)[:, :: frames[0].size // 50_000 | 1]
-    filled = np.flatnonzero(np.ptp(sample, axis=1) > 0)
+    filled = np.flatnonzero(sample.any(axis=1))
     if len(filled) < 2:
         return frames[0], frames[0]
     opening = sample[filled[:_OPENING_FRAMES]]
@@ -94,61 +90,6 @@ def _reference_and_noise(frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     changes = np.square(np.diff(sample[filled], axis=0)).sum(axis=1)
     calm = np.argsort(changes)[len(changes) // 4]
     return frames[typical], (frames[filled[calm + 1]] - frames[filled[calm]]) * 0.5**0.5
-
-
-def _patches(
-    reference: Float[np.ndarray, "x y z"],
-    blank: Bool[np.ndarray, "x y z"],
-    size_mm: np.ndarray,
-    slice_axis: int,
-    spacing: int,
-    blur: float,
-) -> Patches:
-    """Those with the most contrast. `blank` voxels were filled in, and their edge does not move."""
-    shape, in_plane = np.array(reference.shape), np.arange(3) != slice_axis
-    voxel_mm = (size_mm * np.ceil(shape / _MOST_VOXELS_ACROSS))[in_plane].max()
-    strides = np.maximum(voxel_mm / size_mm + 0.01, 1).astype(int)
-    widths = blur * voxel_mm / size_mm
-    if spacing == 1 and strides[slice_axis] == 1:
-        widths[slice_axis] = 1e-3
-    blurs = [_thinning(*own) for own in zip(shape, widths, strides, strict=True)]
-    thinned, near_blank = (_along_axes(volume, blurs) for volume in (reference, blank))
-
-    spacings = np.where(in_plane, spacing, 1)
-    counts = np.where(
-        in_plane, np.minimum(_PATCH_SIDE, -(-np.array(thinned.shape) // _SCALES[0][0])), 1
-    )
-    offsets = np.indices(counts.tolist()).reshape(3, -1) * spacings[:, None]
-    room = np.array(thinned.shape) - offsets[:, -1]
-    starts = [
-        np.arange(0, own, max(count // 2, 1)) for own, count in zip(room, counts, strict=True)
-    ]
-    corners = np.reshape(np.meshgrid(*starts), (3, -1))
-    voxels = corners[:, :, None] + offsets[:, None]
-    is_measured = near_blank[tuple(voxels)].max(axis=1) < 0.02
-    contrast = thinned[tuple(voxels)].std(axis=1) * is_measured
-    order = np.argsort(-contrast, kind="stable")
-    chosen = np.resize(order, _PATCHES)
-    middle = (shape - 1) / 2 / strides
-    step_mm = size_mm * strides
-    return Patches(
-        filters=tuple(single(spline_matrix(len(own)) @ own) for own in blurs),
-        points_mm=single((voxels[:, chosen] - middle[:, None, None]) * step_mm[:, None, None]),
-        is_used=single((contrast[chosen] > 0) & (np.arange(_PATCHES) < len(order))),
-        step_mm=single(step_mm),
-        middle=single(middle),
-    )
-
-
-def _thinning(length: int, width: float, stride: int) -> Float[np.ndarray, "new old"]:
-    matrix = gaussian_matrix(length, width, reach=4)[::stride]
-    return matrix / matrix.sum(axis=1, keepdims=True)
-
-
-def _along_axes(volume: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
-    for matrix in matrices:
-        volume = np.tensordot(volume, matrix.astype(np.float32), (0, 1))
-    return volume
 
 
 def _scale(patches: Patches, reference: np.ndarray, noise: np.ndarray) -> _Scale:
@@ -166,6 +107,7 @@ def _scale(patches: Patches, reference: np.ndarray, noise: np.ndarray) -> _Scale
 
     slopes, noise_slopes = beyond_gain(seen.slopes), beyond_gain(of_noise.slopes)
     contrast, scatter = (np.tensordot(own, own, ((1, 2), (1, 2))) for own in (slopes, noise_slopes))
+    # Directions in the order of their contrast over noise, and then at right angles to each other.
     ratios, basis = linalg.eigh(contrast, scatter + (1e-6 * contrast.trace() + 1e-20) * np.eye(6))
     shown = np.linalg.qr(basis[:, ::-1])[0] * (ratios[::-1] > _LEAST_CONTRAST_TO_NOISE)
     return _Scale(
