@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from jmr import InputError, scan
+from jmr import InputError, odf, scan
 from jmr.numerics.operators.smoothing import random_field
 from jmr.odf.expectation import diffusion_expectation
 from jmr.odf.table_order import order_checks
@@ -158,23 +158,34 @@ def test_unweighted_volumes_count_too(unweighted, spoiled, gain, is_mended):
 
 
 @pytest.mark.parametrize(
-    ("rows", "words"),
+    ("rows", "noise", "words"),
     [
-        (np.arange(31), "No other order"),
-        (np.r_[0, 30, 1:30], "weighted rows shifted up by 1 row"),
-        (np.r_[29, 30, 0:29], "it is shifted up by 2 rows"),
-        (np.r_[0, 30:0:-1], "weighted rows reversed"),
-        (np.r_[0:3, 14, 4:14, 3, 15:31], "volumes 3 and 14 exchanged"),
-        (np.r_[0, 1 + np.random.default_rng(0).permutation(30)], "explains little"),
+        (np.arange(31), 20, "No other order"),
+        (np.r_[0, 30, 1:30], 60, "weighted rows shifted up by 1 row"),
+        (np.r_[29, 30, 0:29], 20, "it is shifted up by 2 rows"),
+        (np.r_[0, 30:0:-1], 20, "weighted rows reversed"),
+        (np.r_[0:3, 5, 4, 3, 6:31], 90, "volumes 3 and 5 exchanged"),
+        (np.r_[0:3, 14, 4:14, 3, 15:31], 50, "fits another row"),
+        (np.r_[0, 1 + np.random.default_rng(0).permutation(30)], 60, "explains little"),
     ],
 )
-def test_a_table_in_another_order_is_named(rows, words):
-    series, _, (b_values, directions) = diffusion(noise=60)  # with less, a pair is left out
+def test_a_table_in_another_order_is_named(rows, noise, words):
+    series, _, (b_values, directions) = diffusion(noise=noise)
     table = b_values[rows], directions[rows]
     (check,) = order_checks(
         screened(series, table), diffusion_expectation(*table), *table, np.arange(31)
     )
     assert words in check.message and check.passed == (words == "No other order")
+
+
+@pytest.mark.parametrize("directions", [15, 20])
+def test_a_ring_of_fibres_neither_shakes_nor_suits_another_table(directions):
+    ring = odf.fibre_phantom(layout="circle", directions=directions, b_value=2000.0)
+    table = ring.b_values, ring.directions
+    expectation = diffusion_expectation(*table)
+    found = scan.screen(ring.series, ring.mask, expectation)
+    (check,) = order_checks(found, expectation, *table, np.arange(directions + 1))
+    assert found.is_clean and check.passed
 
 
 def in_time(series):

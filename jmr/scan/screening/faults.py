@@ -143,7 +143,8 @@ def unrest(state: State) -> Fault | None:
     members = len(expectation.largest_family.volumes)
     if not expectation.is_still or members < _FEWEST_FOR_SHAKING:
         return None
-    shaking = _unsteadiness(state, state.sample.to_pose, expectation.of_motion.largest_family)
+    families = expectation.largest_family, expectation.of_motion.largest_family
+    shaking = min(_unsteadiness(state, state.sample.to_pose, family) for family in families)
     if shaking > 2 * expectation.tolerance_voxels:
         return Fault("shaking", ~state.left_out, shaking)
     if members < _FEWEST_FOR_FLICKER:

@@ -16,7 +16,8 @@ _VOXELS = (2000, 16_000)
 """The fewest and the most that are taken, if the mask has them."""
 FEWEST_IN_A_SLICE = 24
 _FEWEST_FOR_A_POSE = 200
-_REFERENCE_VOLUMES = 12
+_REFERENCE_VOLUMES = 40
+"""Their mean is the anatomy. With few, it would keep a contrast that depends on the direction."""
 _BLUR_VOXELS = 1.5
 """A change of the image is proportional to a motion up to about this."""
 _THINNEST_VOXELS = 6

@@ -17,7 +17,7 @@ from jmr.scan.values import holds_magnitudes
 
 Series = Inexact[np.ndarray, "x y z volume"]
 
-_MOST_LOST = 0.25
+_MOST_LOST = 0.2
 """Beyond this, a fit without what is bad differs from the whole one as much as a second scan."""
 
 
