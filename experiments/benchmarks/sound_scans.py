@@ -41,7 +41,7 @@ _MEASURED = (
     "{0}/relax/mrf_brain/sequence.tsv --mask {0}/relax/mrf_brain/mask.nii.gz --spoiling balanced "
     "--periodic --b1-range 0.7 1.3",
     "pulse {}/pulse/epi_ge_139/bold.nii.gz --slice-order interleaved",
-    "perfusion {0}/perfusion/dce_rat_tracer/tracer.nii.gz --signal concentration --tr 60 "
+    "perfusion {0}/perfusion/dce_rat_tracer/tracer.nii.gz --signal concentration --tr 1 "
     "--mask {0}/perfusion/dce_rat_tracer/mask.nii.gz",
 )
 _CHECKING = {

@@ -58,9 +58,12 @@ def _with_eddy_currents(family: Family, directions: Float[np.ndarray, "volume 3"
 
 
 def _joined_shells(b_values: Float[np.ndarray, " volume"]) -> Int[np.ndarray, " volume"]:
-    """A shell with too few directions to predict each other joins the next."""
+    """A shell with too few directions to predict each other joins its neighbour."""
     shell, means = find_shells(b_values, 0)
     for number in range(len(means) - 1):
         if np.count_nonzero(shell == number) < _SMALLEST_SHELL:
             shell[shell == number] += 1
+    weighted = np.unique(shell[shell >= 0])
+    if len(weighted) > 1 and np.count_nonzero(shell == weighted[-1]) < _SMALLEST_SHELL:
+        shell[shell == weighted[-1]] = weighted[-2]
     return shell

@@ -26,7 +26,7 @@ def misfit_figure(
     whole_at = len(cells) - (gap + 1) / 2
 
     figure = Figure(figsize=(6.4, 3.4 if slices > 1 else 1.6))
-    axes = figure.add_axes((0.1, 0.15 if slices > 1 else 0.3, 0.88, 0.8 if slices > 1 else 0.6))
+    axes = figure.add_axes((0.1, 0.15 if slices > 1 else 0.3, 0.85, 0.8 if slices > 1 else 0.6))
     colours = colormaps["viridis"].with_extremes(bad="0.85")
     shown = axes.imshow(cells, colours, aspect="auto", interpolation="none", origin="lower")
     shown.set_clim(*_LIMITS)

@@ -74,6 +74,13 @@ def test_one_volume_with_another_gain_is_left_out(gain):
     assert verdict(found).passed and "leaves out volume 7" in verdict(found).message
 
 
+def test_the_unweighted_volume_is_not_blamed_with_its_neighbour():
+    series, _, table = diffusion()
+    series[..., 1] = 0
+    found = screened(series, table)
+    assert np.flatnonzero(found.left_out).tolist() == [1] and found.unmended is None
+
+
 def test_several_dim_volumes_do_not_hide_each_other():
     series, _, table = diffusion(directions=40)
     series[..., [3, 12, 20, 33]] *= 0.6

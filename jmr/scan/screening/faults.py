@@ -25,6 +25,7 @@ _MOST_SCATTER = 2.25
 _GROSS = 2.5
 """Tolerances. Eddy currents do not displace a run of volumes by as much."""
 _MOST_TWINS = 4
+"""More volumes are equal only in the baseline of a simulation."""
 _LEAST_NOISE = 2e-3
 """Of the signal. With less, the scan is a simulation, whose volumes may well be equal."""
 _FEWEST_FOR_SHAKING, _FEWEST_FOR_FLICKER = 12, 20
@@ -81,7 +82,7 @@ def _other_gain(state: State) -> Fault | None:
         return None
     if offset.volumes.all():
         return Fault("fading", offset.volumes, 2 * float(offset.amounts[0]))
-    volumes = offset.volumes & ~state.left_out
+    volumes = offset.volumes & state.judged
     measured, expected = (np.abs(own[volumes]).sum() for own in (state.level, offset.sound[0]))
     return Fault("gain", volumes, measured / (expected + 1e-30))
 
@@ -100,7 +101,7 @@ def _other_position(state: State) -> Fault | None:
             distance = float(np.linalg.norm(offset.amounts))
             if offset.volumes.all():
                 return Fault("drift", offset.volumes, 2 * distance)
-            return Fault("motion", offset.volumes & ~state.left_out, distance)
+            return Fault("motion", offset.volumes & state.judged, distance)
     return None
 
 
@@ -159,9 +160,8 @@ def _unsteadiness(
     """What weighted sums of the voxels hold of the rarer patterns, beyond the voxels' noise."""
     if not len(weights):
         return 0.0
-    variances = pattern_variances(
-        second_moments(weights @ state.signals), replace(family, energies=None)
-    )
+    unbounded = replace(family, energies=None)
+    variances = pattern_variances(second_moments(weights @ state.signals), unbounded)
     common, rare = (half.mean() for half in np.array_split(variances[1:], 2))
     if common > _FALLING * rare:
         return 0.0

@@ -14,13 +14,13 @@ from jmr.scan.screening.prediction import Courses
 _VALUES = 500_000
 _VOXELS = (2000, 16_000)
 """The fewest and the most that are taken, if the mask has them."""
-FEWEST_IN_A_SLICE = 24
+_FEWEST_IN_A_SLICE = 24
 _FEWEST_FOR_A_POSE = 200
 _REFERENCE_VOLUMES = 40
 """Their mean is the anatomy. With few, it would keep a contrast that depends on the direction."""
 _BLUR_VOXELS = 1.5
 """A change of the image is proportional to a motion up to about this."""
-_THINNEST_VOXELS = 6
+THINNEST_VOXELS = 6
 """A slab that is thinner does not show motion across it."""
 _FAINTEST_SLOPE = 0.02
 """Of the mean signal, over a voxel. A motion that changes the image by less cannot be read."""
@@ -64,7 +64,7 @@ class Sample:
         numbers, counts = np.unique(self.places[:, axis], return_counts=True)
         return {
             int(number): np.flatnonzero(self.places[:, axis] == number)
-            for number in numbers[counts >= FEWEST_IN_A_SLICE]
+            for number in numbers[counts >= _FEWEST_IN_A_SLICE]
         }
 
 
@@ -80,7 +80,7 @@ def _to_pose(
     """A rigid motion adds the anatomy's slopes to an image, in proportion to its six parameters."""
     if len(places) < _FEWEST_FOR_A_POSE or not (level := anatomy[tuple(places.T)].mean()):
         return np.zeros((0, len(places)))
-    is_thick = np.ptp(places, axis=0) >= _THINNEST_VOXELS
+    is_thick = np.ptp(places, axis=0) >= THINNEST_VOXELS
     step_mm = size_mm[is_thick].min(initial=size_mm.max())
     arms_mm = (places - places.mean(axis=0)) * size_mm
     radius_mm = np.sqrt(2 / 3 * np.square(arms_mm).sum(axis=1).mean())

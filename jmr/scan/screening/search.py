@@ -7,7 +7,7 @@ import numpy as np
 from jmr.scan.screening import faults
 from jmr.scan.screening.expectation import Expectation
 from jmr.scan.screening.faults import Fault
-from jmr.scan.screening.sample import Sample
+from jmr.scan.screening.sample import THINNEST_VOXELS, Sample
 from jmr.scan.screening.slices import (
     is_slicewise,
     sharpest_gap,
@@ -16,8 +16,8 @@ from jmr.scan.screening.slices import (
 )
 from jmr.scan.screening.state import State
 
-MOST_LEFT_OUT = 0.15
-"""Of the volumes, and of any slice's. With more, the rest is no longer the scan that was meant."""
+_MOST_LEFT_OUT = 0.15
+"""Of the volumes. Any one slice may lose twice as many."""
 _LONGEST_RUN = 8
 """Of consecutive volumes that are left out."""
 _MOST_BAD_SLICES = 0.25
@@ -29,7 +29,6 @@ _OF_WHOLE_VOLUMES = (
     faults.scattered_volume,
 )
 """The more specific patterns come first."""
-_THINNEST_VOXELS = 6
 _USUAL_GAP = 0.1
 """Of the signal: what noise and anatomy leave between the misses of neighbouring slices."""
 
@@ -81,14 +80,13 @@ def _without_slices(search: Search, slices: np.ndarray) -> Search:
     lost = (state.bad_slices | state.left_out).sum(axis=1).max()
     unmendable = state.bad_slices[:, list(state.expectation.essential)].any()
     if unmendable or lost > 2 * _most_left_out(state.expectation):
-        return replace(
-            search, state=state, unmended=Fault("slices", state.bad_slices.sum(axis=0) > 0)
-        )
+        fault = Fault("slices", state.bad_slices.sum(axis=0) > 0)
+        return replace(search, state=state, unmended=fault)
     return replace(search, state=state)
 
 
 def _most_left_out(expectation: Expectation) -> int:
-    most = max(int(MOST_LEFT_OUT * expectation.count), 1)
+    most = max(int(_MOST_LEFT_OUT * expectation.count), 1)
     return min(most, expectation.count - expectation.fewest_volumes)
 
 
@@ -106,7 +104,7 @@ def _can_spare(state: State, fault: Fault) -> bool:
 def _along_the_slices(sample: Sample, expectation: Expectation, slice_axis: int) -> State:
     """A file that was reoriented no longer says how it was sliced, but its faults do."""
     stated = State.at_first(sample, expectation, slice_axis)
-    if min(sample.shape) < _THINNEST_VOXELS or not stated.judged.any():
+    if min(sample.shape) < THINNEST_VOXELS or not stated.judged.any():
         return stated
     states = [
         replace(stated, slice_axis=axis, bad_slices=np.zeros((length, expectation.count), bool))

@@ -51,9 +51,10 @@ def spoiled_slices(state: State) -> Cells:
             brightness=max(np.abs(signals).mean() / (overall + 1e-30), _DARK),
         )
         dropped = judge(mean[None], of_means, chance=DOUBT / MEDIAN_OF_NORMAL) > 0
-        found[number] = (
-            dropped if dropped.any() else judge(signals, state.predictor, chance=_MOST_SCATTER) > 0
-        )
+        if dropped.any():
+            found[number] = dropped
+        else:
+            found[number] = judge(signals, state.predictor, chance=_MOST_SCATTER) > 0
     return found
 
 
@@ -64,6 +65,8 @@ def spoiled_lone_volumes(state: State) -> Fault | None:
     from slice to slice when it is divided by the rest of the scan.
     """
     lone, sizes = state.predictor.sharpness == 0, np.abs(state.signals)
+    if not (state.expectation.is_still and lone.any()):
+        return None
     levels = sizes.mean(axis=0)
     for family in state.expectation.families:
         own = family.volumes
