@@ -88,7 +88,7 @@ def perfusion_fits():
     curves, mask = np.random.default_rng(0).random((25, 16)), np.ones((5, 5, 1), bool)
     settings = perfusion.BolusSettings(deconvolution="circulant")
     perfusion.bolus_maps(curves, curves[0], 1.0, settings, mask=mask)
-    series = perfusion.stroke_phantom(shape=(8, 8, 3), frames=3).series
+    series = np.random.default_rng(0).random((8, 8, 3, 3))
     undo_motion(series, find_motion(series, (3.0, 3.0, 3.0)))
 
 
