@@ -89,6 +89,8 @@ def _add_regions(
         plot.Layer(maps["Tmax"], "Tmax (s)", (0, 2 * late_s), outline=late if late_ml else None),
         plot.Layer(maps["rCBF"], "rCBF", (0, 2), outline=core),
     ]
+    if core_ml:
+        layers.reverse()  # the slices go through the first layer's outline
     text = (
         f"The hypoperfused tissue, with Tmax over {late_s:g} s, is outlined on Tmax and has "
         f"{late_ml:.1f} ml. Its core, with under {100 * options.core_threshold:g} % of the normal "
