@@ -25,6 +25,11 @@ _FROM_REPORTS = {
         704,
     ),
     "odf": ("odf scans/odf/brain_b2000/dwi.nii.gz", "ODFs", 831),
+    "misfit": (
+        "odf scans/odf/brain_b2000/dwi.nii.gz --model tensor",
+        "Misfit by slice and volume",
+        374,
+    ),
     "tracks": ("track odf/fod.nii.gz", "Tracks", 831),
     "arteries": ("pulse scans/pulse/epi_forrest_156/bold.nii.gz", "Pulsation", 352),
     "slow_waves": ("pulse {pulse}/bold.nii.gz", "Maximum-intensity projections", 704),

@@ -67,6 +67,13 @@ def test_a_dim_echo_costs_no_accuracy_however_the_scan_is_stored(run, phantom_fo
     assert np.abs(result["MWFmap"][::-1] - sound["MWFmap"])[sound["mask"] > 0].mean() < 0.3
 
 
+def test_a_map_after_the_echoes_is_not_taken_for_a_spoiled_echo(run, phantom_folder, tmp_path):
+    folder = phantom_folder("myelin")
+    scan = spoiled(folder / "mese.nii.gz", tmp_path, scaled(np.s_[..., -1], 20))
+    result = run("myelin", scan, "--mask", folder / "mask.nii.gz")
+    assert "--drop-echoes 48" in failed(result)["last_echo"]
+
+
 @pytest.mark.slow
 def test_fingerprints_lose_a_bad_frame_and_a_late_series_is_named(run, phantom_folder, tmp_path):
     def late(series):

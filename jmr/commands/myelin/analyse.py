@@ -14,7 +14,7 @@ from jmr.commands.run import Run
 from jmr.commands.screening import screened
 from jmr.errors import warn
 from jmr.io.images.transmit import read_b1
-from jmr.relax.myelin.expectation import echo_expectation, kept_echoes
+from jmr.relax.myelin.expectation import echo_expectation, ending_checks, kept_echoes
 from jmr.scan import Check
 from jmr.scan.screening.findings import Wording
 
@@ -75,6 +75,7 @@ def _mended(
     )
     used = replace(image, data=series[..., kept]) if options.drop_echoes else image
     found = screened(used, mask, echo_expectation(train, kept), wording, options)
+    found = replace(found, order_checks=ending_checks(found.screening, wording.numbers))
     if (mended := run.accept(found)) is not used.data:
         series = series.copy(order="K")
         series[..., kept] = mended

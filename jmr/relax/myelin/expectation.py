@@ -7,7 +7,9 @@ from jaxtyping import Int
 
 from jmr.errors import InputError
 from jmr.relax.signals.spin_echo import SpinEchoTrain, spin_echo_signals
+from jmr.scan.checks import Check
 from jmr.scan.screening.expectation import Expectation, Family
+from jmr.scan.screening.screen import Screening
 from jmr.settings.relax import MyelinSettings
 
 _FEWEST_ECHOES = 8
@@ -17,6 +19,8 @@ _TOLERANCE_VOXELS = 0.15
 """All echoes of a line are read within a second, so nothing moves between them."""
 _RESOLVING_ECHOES = 3
 """With this many, an echo can be missed by as much as the train varies."""
+_APPENDED = 1.5
+"""Times the predicted signal."""
 _EXAMPLE_B1 = np.linspace(0.5, 1, 8)
 _EXAMPLE_DECAYS = 32
 
@@ -36,6 +40,16 @@ def echo_expectation(train: SpinEchoTrain, echoes: Int[np.ndarray, " kept"]) -> 
         fewest_volumes=_FEWEST_ECHOES,
         essential=[0],
     )
+
+
+def ending_checks(screening: Screening, numbers: Int[np.ndarray, " kept"]) -> tuple[Check, ...]:
+    """A last volume that is too bright is no spoiled echo, but a map that the scanner appended."""
+    measured, predicted = (own[:, -1].mean() for own in (screening.sample, screening.mended_sample))
+    if not (screening.left_out[-1] and measured > _APPENDED * abs(predicted)):
+        return ()
+    finding = f"Echo {numbers[-1]} is far brighter than a decay allows, and may be a derived map."
+    advice = f"Check that the others are all echoes, and give --drop-echoes {numbers[-1]}."
+    return (Check.of("last_echo", False, measured / (abs(predicted) or 1), finding, advice),)
 
 
 def kept_echoes(
