@@ -72,9 +72,12 @@ def test_spoiled_frames_are_named_and_throw_no_other():
 
 def test_the_edge_of_a_fixed_mask_does_not_hold_the_head():
     masked = series(POSES, 0 * BOLUS) * INSIDE[..., None]
+    masked[~INSIDE], masked[..., 2], masked[20, 20, 3, 1] = -3000, 0, 0
     motion = scan.find_motion(masked, SIZE_MM)
-    assert errors_mm(motion).max() < 0.4
-    assert not scan.undo_motion(masked, motion)[~INSIDE].any()
+    assert np.delete(errors_mm(motion), [1, 2]).max() < 0.4
+    undone = scan.undo_motion(masked, motion)
+    np.testing.assert_array_equal(undone[~INSIDE], masked[~INSIDE])
+    assert undone[20, 20, 3, 1] == 0
 
 
 def test_noise_alone_does_not_move():

@@ -35,8 +35,10 @@ def undo_motion(
     if series.shape != (*motion.shape, len(motion.aligned)):
         raise InputError(f"The motion was not found in a series of the shape {series.shape}.")
     frames = np.array(np.moveaxis(series, 3, 0), np.float32, order="C")
-    is_blank, numbers = (frames == frames[0]).all(axis=0), np.flatnonzero(motion.aligned).tolist()
-    if is_blank.all() or not numbers:
+    numbers, is_blank = np.flatnonzero(motion.aligned).tolist(), np.ones(motion.shape, bool)
+    for number in numbers:
+        is_blank &= (frames[number] == frames[numbers[0]]) | ~np.isfinite(frames[number])
+    if is_blank.all():
         return np.moveaxis(frames, 0, 3)
     # What a mask or the scanner has blanked does not move, so its edge must not be resampled.
     nearest = _nearest_outside(is_blank, motion.voxel_size_mm)
@@ -95,4 +97,5 @@ def _sharpened(volume: Array, detail: Array, transform: Array) -> Array:
 def _without_undershoot(volume: Array, frame: Array, transform: Array) -> Array:
     nearest = [jnp.round(place).astype(jnp.int32) for place in _sources(volume.shape, transform)]
     measured = frame.at[tuple(jnp.maximum(own, 0) for own in nearest)].get(mode="clip")
-    return jnp.maximum(volume, _LEAST_SHARE * measured)
+    # A voxel that went quite dark must not come out as merely very faint.
+    return jnp.where(measured > 0, jnp.maximum(volume, _LEAST_SHARE * measured), measured)

@@ -43,7 +43,8 @@ def find_motion(
         raise InputError("Give a series with the axes x, y, z, frame, and three voxel sizes.")
     frames = _as_frames(series)
     reference, noise = _reference_and_noise(frames)
-    blank = np.ptp(frames, axis=0) == 0
+    aligned = np.array([frame.any() for frame in frames])
+    blank = ((frames == reference) | ~aligned[:, None, None, None]).all(axis=0)
     scales = [
         _scale(
             place_patches(reference, blank, size_mm, slice_axis, coarse=coarse), reference, noise
@@ -58,7 +59,6 @@ def find_motion(
         return np.asarray(pose, float), float(np.mean(np.asarray(correlations)))
 
     poses, likeness = map(np.array, zip(*map_threads(follow, list(frames)), strict=True))
-    aligned = np.array([frame.any() for frame in frames])
     if np.any(scales[-1].directions):
         aligned &= likeness >= _LEAST_LIKENESS * np.median(likeness[aligned])
     if aligned.any():
