@@ -101,8 +101,11 @@ def _trials_on(
     fitted(subject, with_its_noise_again(subject), other)
     noise = np.sqrt(2) * distance(sound, other)  # two scans differ by two draws of the noise
 
-    def change_by(record: dict | None) -> float:
-        return np.inf if record is None else distance(sound, other) / noise
+    # A measured scan may have a bad volume of its own, which --keep-all brings back.
+    fitted(subject, subject.series, whole := scratch / "whole", "--keep-all")
+
+    def change_by(record: dict | None, before: Path = sound) -> float:
+        return np.inf if record is None else distance(before, other) / noise
 
     for spoiler in (own for own in spoilers if own.needs in ("", *subject.traits)):
         for strength in spoiler.strengths:
@@ -112,10 +115,10 @@ def _trials_on(
             record = fitted(subject, series, other)
             change = unmended = change_by(record)
             if record is not None and change <= 1:
-                if any("signed" in warning for warning in record["warnings"]):
+                if any("stored as signed" in warning for warning in record["warnings"]):
                     unmended = np.inf  # the reader's mend cannot be turned off
                 elif record["summary"]["bad_volumes"] or record["summary"]["bad_slices"]:
-                    unmended = change_by(fitted(subject, series, other, "--keep-all"))
+                    unmended = change_by(fitted(subject, series, other, "--keep-all"), whole)
             yield Trial(spoiler.name, where, unmended, change, bool(doubts(record)))
 
 

@@ -210,6 +210,9 @@ def test_a_bolus_is_no_fault_but_a_frame_that_is_lost_in_it_is(frame_time_s):
     blood = 0.35 + 0.1 * random_field(random, SHAPE, 1)
     series = add_rician_noise(random, HEAD[..., None] * np.exp(-blood[..., None] * bolus), 15)
     assert in_time(series).is_clean
+    dropped = series.copy()
+    dropped[:, :, 6, bolus.argmax()] *= 0.2
+    assert in_time(dropped).bad_slices[6, bolus.argmax()]
     series[..., lost := bolus.argmax() + 2] = 0
     assert np.flatnonzero(in_time(series).left_out).tolist() == [lost]
 

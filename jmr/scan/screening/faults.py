@@ -77,7 +77,7 @@ def offset_run(state: State) -> Fault | None:
 def _other_gain(state: State) -> Fault | None:
     predicted = state.level - state.misses.mean(axis=0)  # an empty volume has no level of its own
     offset = clearest_offset(state.level[None], predicted, state.expectation, state.left_out)
-    harmless = np.maximum(state.harmless, state.model_error(offset.sound[0]))
+    harmless = np.maximum(state.harmless(), state.model_error(offset.sound[0]))
     if not _exceeds(offset, predicted, harmless):
         return None
     if offset.volumes.all():
@@ -126,7 +126,7 @@ def scattered_volume(state: State) -> Fault | None:
     """A volume whose voxels are predicted far worse than those of the volumes around it."""
     scatter = np.abs(state.misses).mean(axis=0)
     ratios = state.over_typical(scatter[None])[0] * state.judged
-    harmless = np.maximum(state.harmless, state.model_error(state.level))
+    harmless = np.maximum(state.harmless(), state.model_error(state.level))
     is_harmful = scatter > _MOST_SCATTER * harmless
     worst = np.arange(len(ratios)) == (ratios * is_harmful).argmax()
     if not (worst & is_harmful & (ratios > _MOST_SCATTER)).any():

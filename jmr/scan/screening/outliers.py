@@ -29,10 +29,8 @@ def outliers(
     A bad volume is missed by more than is harmless, plus `chance` times the typical miss.
     `brightness` is the courses' signal over the scan's.
     """
-    judged, harmless = (
-        state.judged & np.logical_not(unjudged),
-        _TOLERANCES * brightness * state.harmless,
-    )
+    judged = state.judged & np.logical_not(unjudged)
+    harmless = brightness * state.harmless(_TOLERANCES)
     suspects = _suspects(courses, predictor, judged, harmless)
     if not state.expectation.is_still:
         # A change that lasts is the contrast arriving, and no fault.

@@ -77,21 +77,20 @@ class State:
         predicted = np.abs(self.signals - self.misses).mean(axis=0)
         return np.maximum(predicted, np.median(predicted)) + 1e-30
 
-    @cached_property
-    def harmless(self) -> Float[np.ndarray, " volume"]:
-        """The change of signal that is no fault.
+    def harmless(self, tolerances: float = 1.0) -> Float[np.ndarray, " volume"]:
+        """The change of signal that is no fault: some tolerances, or what a bolus does."""
+        tolerated = tolerances * self._tolerated
+        return np.maximum(tolerated, self._bolus_steps) if self.expectation.has_bolus else tolerated
 
-        That is the tolerance, as far as a prediction magnifies it, or what the contrast does itself
-        from one volume to the next.
-        """
+    @cached_property
+    def _tolerated(self) -> Float[np.ndarray, " volume"]:
+        """The tolerance as a prediction magnifies it, or the contrast's own usual step."""
         tolerated = self.expectation.tolerance * self.strength * self.predictor.magnification
         if self.expectation.is_still:
             return tolerated
-        steps = np.abs(np.diff(self.signals, axis=1)).mean(axis=0)
-        tolerated = np.maximum(tolerated, np.median(steps))
-        return np.maximum(tolerated, self._bolus_steps) if self.expectation.has_bolus else tolerated
+        return np.maximum(tolerated, np.median(np.abs(np.diff(self.signals, axis=1)).mean(axis=0)))
 
-    @property
+    @cached_property
     def _bolus_steps(self) -> Float[np.ndarray, " volume"]:
         """How fast the mean changes nearby. A bolus lasts, and so survives a running median."""
         lasting = ndimage.median_filter(np.abs(self.level), 3, mode="mirror")
