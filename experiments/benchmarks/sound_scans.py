@@ -134,10 +134,10 @@ def _subject(
     return Subject(name=command, command=command, flags=flags, **parts)
 
 
-def simulated(bench: Bench, first_seed: int = 0) -> Iterator[Measurement]:
+def simulated(bench: Bench) -> Iterator[Measurement]:
     makers = [_echoes] if bench.quick else [_fibres, _echoes, _fingerprints, _arteries, _bolus] * 20
     doubted, mended = [], 0
-    for seed, make in enumerate(makers, first_seed):
+    for seed, make in enumerate(makers):
         subject = make(np.random.default_rng(seed), seed, bench.scratch)
         record = fitted(subject, subject.series, bench.scratch / "result")
         if failed := doubts(record):

@@ -12,7 +12,13 @@ from jaxtyping import Float, Int
 from jmr.odf.expectation import diffusion_expectation
 from jmr.scan.checks import Check
 from jmr.scan.screening.expectation import Expectation
-from jmr.scan.screening.prediction import Courses, Predictor, second_moments, surprise
+from jmr.scan.screening.prediction import (
+    Courses,
+    Predictor,
+    of_differences,
+    second_moments,
+    surprise,
+)
 from jmr.scan.screening.screen import Screening
 
 Matrix = Float[np.ndarray, "volume volume"]
@@ -119,14 +125,10 @@ def _misplaced(screening: Screening, expectation: Expectation, numbers: Order) -
 
 def _exchanged(signals: Courses, expectation: Expectation, numbers: Order) -> str | None:
     """Two volumes that the others predict clearly better in each other's place."""
-
-    def between(matrix: Matrix) -> Matrix:
-        """The quadratic form of the difference between each two volumes."""
-        return np.add.outer(np.diag(matrix), np.diag(matrix)) - matrix - matrix.T
-
     moments, count = _moments(signals, expectation), expectation.count
     precision = Predictor.of_moments(moments, expectation).precision
-    gains = 2 * between(precision @ moments) - between(precision) * between(moments)
+    gains = 2 * of_differences(precision @ moments)
+    gains -= of_differences(precision) * of_differences(moments)
     gains *= np.equal.outer(expectation.family_numbers, expectation.family_numbers)
     if gains.max() <= _CLEAR_GAIN * count * max(count / _MANY_VOLUMES, 1):
         return None

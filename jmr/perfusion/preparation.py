@@ -129,14 +129,10 @@ def _concentration(values: np.ndarray, signal: Signal, dummies: int, baseline: i
 
 def tissue_of(series: np.ndarray, signal: Signal) -> np.ndarray:
     """The brain or, in a series of concentrations, the voxels that change."""
-    series = np.nan_to_num(series, posinf=0, neginf=0)
     if signal == "concentration":
-        return (
-            np.ptp(series, axis=-1) > 0
-            if np.ptp(series, axis=-1).any()
-            else np.ones(series.shape[:3], bool)
-        )
-    early = np.median(series[..., :5], axis=-1)
+        changes = np.ptp(np.nan_to_num(series, posinf=0, neginf=0), axis=-1) > 0
+        return changes if changes.any() else np.ones(series.shape[:3], bool)
+    early = np.median(np.nan_to_num(series[..., :5], posinf=0, neginf=0), axis=-1)
     head = (
         foreground(early)
         if signal == "dsc"

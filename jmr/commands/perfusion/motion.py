@@ -24,6 +24,7 @@ class Correction:
 
     motion: scan.Motion
     times_s: Float[np.ndarray, " frame"]
+    in_scan: Mask
 
     @property
     def unaligned(self) -> list[int]:
@@ -37,8 +38,8 @@ def correct_motion(frames: Frames, options: PerfusionOptions) -> tuple[Frames, C
     image, size_mm = frames.image, frames.image.grid.voxel_size_mm
     motion = scan.find_motion(image.data, size_mm, slice_axis=thickest_axis(image.grid))
     data = scan.undo_motion(image.data, motion, magnitudes=options.signal == "dsc")
-    corrected = replace(frames, image=replace(image, data=data), in_scan=motion.stays_in_scan())
-    return corrected, Correction(motion, frames.times_s)
+    correction = Correction(motion, frames.times_s, motion.stays_in_scan())
+    return replace(frames, image=replace(image, data=data), in_scan=correction.in_scan), correction
 
 
 def thickest_axis(grid: io.Grid) -> int:
@@ -70,7 +71,7 @@ def add_motion(outcome: Outcome, correction: Correction, grid: io.Grid, mask: Ma
         )
     )
     outcome.summary["largest_motion_mm"] = moved_mm = float(displacements_mm.max())
-    lost = 1 - motion.stays_in_scan()[mask].mean()
+    lost = 1 - correction.in_scan[mask].mean()
     leaving = f" At some time, {lost:.0%} of the mask left the scan." * bool(lost >= 0.01)
     return scan.Check.of(
         "motion",

@@ -21,6 +21,13 @@ def spline_matrix(length: int) -> Float[np.ndarray, "coefficient sample"]:
     return np.where(np.abs(matrix) > 1e-9, matrix, 0)
 
 
+def cubic_weights(after: Float[Array, "*place"]) -> list[Float[Array, "*place"]]:
+    """Of a cubic B-spline's four coefficients, at a place that lies `after` the second."""
+    before = 1 - after
+    middle = [2 / 3 - own**2 * (1 - own / 2) for own in (after, before)]
+    return [before**3 / 6, *middle, after**3 / 6]
+
+
 def spline_at(
     coefficients: Float[Array, "i j k"], places: Float[Array, "3 ..."]
 ) -> Float[Array, "..."]:
@@ -84,7 +91,4 @@ def _blend(weights: list[Array], value_at: Callable[[int], Array]) -> Array:
 def _taps(places: Array, length: int) -> tuple[Array, list[Array]]:
     """The first of the four coefficients that count at each place, and their weights."""
     first = jnp.clip(jnp.floor(jnp.nan_to_num(places)), 0, max(length - 2, 0))
-    after = jnp.clip(places - first, -0.5, 1.5)
-    before = 1 - after
-    middle = [2 / 3 - own**2 * (1 - own / 2) for own in (after, before)]
-    return first.astype(jnp.int32), [before**3 / 6, *middle, after**3 / 6]
+    return first.astype(jnp.int32), cubic_weights(jnp.clip(places - first, -0.5, 1.5))

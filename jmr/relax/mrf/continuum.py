@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Int, ScalarLike
 from scipy import linalg, sparse
 from scipy.interpolate import BSpline
 
+from jmr.numerics.operators.splines import cubic_weights
 from jmr.relax.mrf.dictionary import Dictionary
 
 _SPAN = 4  # coefficients of a cubic spline that act at one point, along each axis
@@ -35,7 +36,7 @@ class Continuum(eqx.Module):
         level, by_b1 = self._level_weights(b1)
         shape = (len(by_b1), _SPAN, _SPAN, self.coefficients.shape[-1])
         near = jax.lax.dynamic_slice(self.coefficients, (level, *first, 0 * level), shape)
-        by_t1, by_t2 = _spline_weights(position - first).T
+        by_t1, by_t2 = jnp.stack(cubic_weights(position - first), axis=1)
         return _blend(by_t2, _blend(by_t1, _blend(by_b1, near)))
 
     def bounded(self, log_times: Float[Array, " 2"]) -> Float[Array, " 2"]:
@@ -79,12 +80,6 @@ def _design_matrix(values: np.ndarray, count: int) -> Float[np.ndarray, "coeffic
     position = intervals * (values - values.min()) / np.ptp(values)
     knots = np.arange(1.0 - _SPAN, intervals + _SPAN)
     return BSpline.design_matrix(position, knots, _SPAN - 1, extrapolate=True).toarray().T
-
-
-def _spline_weights(offset: Float[Array, " axis"]) -> Float[Array, "4 axis"]:
-    rest = 1 - offset
-    inner = [3 * own**3 - 6 * own**2 + 4 for own in (offset, rest)]
-    return jnp.stack([rest**3, *inner, offset**3]) / 6
 
 
 def _blend(weights: Array, values: Array) -> Array:

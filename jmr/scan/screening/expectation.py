@@ -7,6 +7,8 @@ import numpy as np
 from jaxtyping import Float, Inexact, Int
 from scipy import fft
 
+from jmr.numerics.solvers.least_squares import unit_norm
+
 _ROUNDING = 1e-12
 _MOST_PATTERNS = 256
 """Beyond these, the faster changes of a long series count as noise."""
@@ -25,8 +27,8 @@ class Family:
     @staticmethod
     def like(volumes: np.ndarray, examples: Inexact[np.ndarray, "example member"]) -> "Family":
         """The patterns are the singular vectors of simulated signals."""
-        units = examples / (np.linalg.norm(examples, axis=1, keepdims=True) + 1e-30)
-        parts = np.vstack([units.real, units.imag]) if np.iscomplexobj(units) else units
+        units, _ = unit_norm(examples)
+        parts = np.vstack([np.real(units), np.imag(units)]) if np.iscomplexobj(units) else units
         parts = parts.astype(np.float64)
         if len(parts) < parts.shape[1]:
             _, sizes, patterns = np.linalg.svd(parts, full_matrices=False)

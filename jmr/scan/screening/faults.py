@@ -51,15 +51,14 @@ class Fault:
 def copied_volumes(state: State) -> Fault | None:
     """Of volumes that are equal to the last digit, all but the one that is predicted best."""
     signals, copies = state.sample.signals, np.zeros_like(state.left_out)
-    scatter = np.abs(state.misses).mean(axis=0)
-    if np.median(scatter / state.strength) < _LEAST_NOISE:
+    if np.median(state.scatter / state.strength) < _LEAST_NOISE:
         return None
     twins: dict[bytes, list[int]] = {}
     for number in np.flatnonzero((signals != signals[:1]).any(axis=0)).tolist():
         twins.setdefault(signals[:, number].tobytes(), []).append(number)
     for numbers in twins.values():
         if len(numbers) <= _MOST_TWINS and state.judged[numbers].all():
-            copies[numbers] = np.arange(len(numbers)) != scatter[numbers].argmin()
+            copies[numbers] = np.arange(len(numbers)) != state.scatter[numbers].argmin()
     return Fault("copy", copies) if copies.any() else None
 
 
@@ -124,10 +123,9 @@ def one_of_several_gains(state: State) -> Fault | None:
 
 def scattered_volume(state: State) -> Fault | None:
     """A volume whose voxels are predicted far worse than those of the volumes around it."""
-    scatter = np.abs(state.misses).mean(axis=0)
-    ratios = state.over_typical(scatter[None])[0] * state.judged
+    ratios = state.over_typical(state.scatter[None])[0] * state.judged
     harmless = np.maximum(state.harmless(), state.model_error(state.level))
-    is_harmful = scatter > _MOST_SCATTER * harmless
+    is_harmful = state.scatter > _MOST_SCATTER * harmless
     worst = np.arange(len(ratios)) == (ratios * is_harmful).argmax()
     if not (worst & is_harmful & (ratios > _MOST_SCATTER)).any():
         return None

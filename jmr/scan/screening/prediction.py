@@ -3,7 +3,7 @@
 A course is one number for each volume: a voxel's signal, a slice's mean, a position. Its
 covariance is Σ λⱼ·uⱼuⱼᵀ over the expected patterns u. The variances λ are the most likely ones
 that never rise from one pattern to the next. So the acquisition ranks the patterns, the scan says
-how much it holds of each, and nothing is tuned.
+how much it holds of each.
 """
 
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ from jmr.scan.screening.expectation import Expectation, Family
 Courses = Inexact[np.ndarray, "course volume"]
 Volumes = Bool[np.ndarray, " volume"]
 
-FEWEST_MEMBERS = 3
+_FEWEST_MEMBERS = 3
 """Of two volumes that differ, either may be the spoiled one."""
 _NOISE_SHARE = 1 / 3
 """The rarest patterns share one variance, since a few courses cannot measure each alone."""
@@ -44,7 +44,7 @@ class Predictor:
     ) -> "Predictor":
         precision = np.zeros_like(moments)
         for family in expectation.families:
-            if len(family.volumes) >= FEWEST_MEMBERS:
+            if len(family.volumes) >= _FEWEST_MEMBERS:
                 variances = pattern_variances(moments, family)
                 noise, patterns = variances.min(), family.patterns
                 beyond_noise = 1 / variances[: patterns.shape[1]] - 1 / noise
@@ -87,6 +87,11 @@ class Predictor:
 
 def second_moments(courses: Courses) -> Float[np.ndarray, "volume volume"]:
     return np.real(courses.conj().T @ courses) / len(courses)
+
+
+def of_differences(form: Float[np.ndarray, "entry entry"]) -> Float[np.ndarray, "entry entry"]:
+    """A quadratic form's value for the difference between each two unit vectors."""
+    return np.add.outer(np.diag(form), np.diag(form)) - form - form.T
 
 
 def pattern_variances(

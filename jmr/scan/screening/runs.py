@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from jmr.scan.screening.expectation import Expectation
-from jmr.scan.screening.prediction import Courses, Predictor, Volumes
+from jmr.scan.screening.prediction import Courses, Predictor, Volumes, of_differences
 
 DOUBT = 4.0
 """The largest of some thousand deviations by chance is about this."""
@@ -130,8 +130,7 @@ def _best_run(
     """All runs are tried at once, through cumulative sums."""
 
     def of_each_run(form: np.ndarray) -> Float[np.ndarray, "start stop"]:
-        sums = np.pad(form.cumsum(axis=0).cumsum(axis=1), (1, 0))
-        return np.add.outer(np.diag(sums), np.diag(sums)) - 2 * sums
+        return of_differences(np.pad(form.cumsum(axis=0).cumsum(axis=1), (1, 0)))
 
     information, numbers = of_each_run(weights), np.arange(len(weights) + 1)
     lengths = -np.subtract.outer(numbers, numbers)

@@ -11,6 +11,8 @@ from scipy import ndimage
 
 from jmr.scan.screening.prediction import Courses
 
+Slices = dict[int, Int[np.ndarray, " member"]]
+
 _VALUES = 500_000
 _VOXELS = (2000, 16_000)
 """The fewest and the most that are taken, if the mask has them."""
@@ -59,7 +61,7 @@ class Sample:
         to_pose = _to_pose(anatomy, places, voxel_size_mm)
         return Sample(_in_one_phase(signals), mask.shape, places, to_pose)
 
-    def slices(self, axis: int) -> dict[int, Int[np.ndarray, " member"]]:
+    def slices(self, axis: int) -> Slices:
         """For each slice that holds enough of the sample, its voxels."""
         numbers, counts = np.unique(self.places[:, axis], return_counts=True)
         return {

@@ -106,9 +106,7 @@ def _along_the_slices(sample: Sample, expectation: Expectation, slice_axis: int)
     stated = State.at_first(sample, expectation, slice_axis)
     if min(sample.shape) < THINNEST_VOXELS or not stated.judged.any():
         return stated
-    states = [
-        replace(stated, slice_axis=axis, bad_slices=np.zeros((length, expectation.count), bool))
-        for axis, length in enumerate(sample.shape)
-    ]
-    gaps = np.array([sharpest_gap(state) for state in states])
-    return states[gaps.argmax()] if gaps.max() > 2 * max(gaps[slice_axis], _USUAL_GAP) else stated
+    gaps = [sharpest_gap(stated, axis) for axis in range(3)]
+    if max(gaps) <= 2 * max(gaps[slice_axis], _USUAL_GAP):
+        return stated
+    return State.at_first(sample, expectation, int(np.argmax(gaps)))

@@ -19,9 +19,10 @@ _LONE_DROP = 0.5
 """A slice that only its neighbours predict has dropped out if it has less than this of theirs."""
 
 
-def sharpest_gap(state: State) -> float:
+def sharpest_gap(state: State, axis: int) -> float:
     """The most by which one slice's miss differs from its neighbours', as a share of the signal."""
-    misses, counts = state.by_slice(state.misses), [len(own) for own in state.slices.values()]
+    slices = state.sample.slices(axis)
+    misses, counts = state.by_slice(state.misses, slices), [len(own) for own in slices.values()]
     gaps = np.abs(np.diff(misses, 2, axis=0)) / 2 / state.strength
     is_large = np.array(counts[1:-1]) >= max(counts, default=0) / 2
     return float(gaps[is_large].max(initial=0))

@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Bool, Float, Inexact, Int
+from jaxtyping import Bool, Float, Inexact
 from scipy import ndimage
 
 from jmr.scan.screening.expectation import Expectation
 from jmr.scan.screening.prediction import Courses, Predictor, Volumes
-from jmr.scan.screening.sample import Sample
+from jmr.scan.screening.sample import Sample, Slices
 
 Cells = Bool[np.ndarray, "slice volume"]
 
@@ -54,7 +54,7 @@ class State:
         return replace(self, signals=signals, predictor=predictor, **found)
 
     @cached_property
-    def slices(self) -> dict[int, Int[np.ndarray, " member"]]:
+    def slices(self) -> Slices:
         return self.sample.slices(self.slice_axis)
 
     @cached_property
@@ -65,6 +65,11 @@ class State:
     @cached_property
     def misses(self) -> Courses:
         return self.predictor.misses(self.signals)
+
+    @cached_property
+    def scatter(self) -> Float[np.ndarray, " volume"]:
+        """The mean size of a voxel's miss."""
+        return np.abs(self.misses).mean(axis=0)
 
     @cached_property
     def level(self) -> Inexact[np.ndarray, " volume"]:
@@ -108,9 +113,12 @@ class State:
             variation[family.volumes] = np.abs(own - np.median(own)).mean()
         return self.expectation.model_error * variation
 
-    def by_slice(self, values: Courses) -> Inexact[np.ndarray, "slice volume"]:
-        """The means over each of `slices`."""
-        means = [values[own].mean(axis=0) for own in self.slices.values()]
+    def by_slice(
+        self, values: Courses, slices: Slices | None = None
+    ) -> Inexact[np.ndarray, "slice volume"]:
+        """The means over each slice, by default across the state's own axis."""
+        slices = self.slices if slices is None else slices
+        means = [values[own].mean(axis=0) for own in slices.values()]
         return np.reshape(means, (len(means), values.shape[1]))
 
     def over_typical(self, sizes: Float[np.ndarray, "course volume"]) -> np.ndarray:
