@@ -44,6 +44,14 @@ def test_an_empty_diffusion_volume_is_left_out_unless_all_are_kept(run, phantom_
     assert "no signal in volume 7" in failed(kept)["misfit"]
     assert kept.record["verdict"] == "doubtful"
 
+    # The tensor's fit gives an empty volume no weight anyway, but a dim one misleads it.
+    scan = spoiled(folder / "dwi.nii.gz", tmp_path, scaled(np.s_[..., 7], 0.5))
+    np.testing.assert_allclose(
+        run("odf", scan, *words, 2, output="dim")["FA"], wanted["FA"], atol=1e-5
+    )
+    kept = run("odf", scan, *words, 2, "--keep-all", output="dim_kept")
+    assert np.abs(kept["FA"] - wanted["FA"]).max() > 0.01
+
 
 def test_a_shifted_table_is_named_and_no_volume_is_blamed(run, phantom_folder, tmp_path):
     def shift(series):
@@ -53,6 +61,7 @@ def test_a_shifted_table_is_named_and_no_volume_is_blamed(run, phantom_folder, t
     scan = spoiled(folder / "dwi.nii.gz", tmp_path, shift)
     result = run("odf", scan, "--mask", folder / "mask.nii.gz", "--model", "tensor")
     assert "The gradient table fits clearly better" in result.record["warnings"][0]
+    assert "weighted rows shifted down by 2 rows" in result.record["warnings"][0]
     assert not any("leaves out" in warning for warning in result.record["warnings"])
 
 

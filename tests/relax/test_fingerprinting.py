@@ -31,12 +31,16 @@ def test_matching_finds_t1_t2_and_m0_whatever_the_phase_convention(form):
     np.testing.assert_allclose(fit.m0, 7, rtol=1e-3)
 
 
-def test_magnitudes_get_their_signs_back():
+@pytest.mark.parametrize("undershoots", [False, True])
+def test_magnitudes_get_their_signs_back(undershoots):
     train = relax.FingerprintTrain(FLIP_DEG, TR_MS, inversion_time_ms=20.0)
     t1_ms, _, series = tissues_on_the_grid(train)
+    magnitudes = np.abs(np.asarray(series))
+    if undershoots:  # as a filter leaves it where the signal is weakest
+        magnitudes.flat[magnitudes.argmin()] = -1e-3 * magnitudes.max()
     with pytest.warns(JmrWarning, match="magnitudes"):
         np.testing.assert_allclose(
-            relax.fit_mrf(abs(series), train, SMALL).t1_ms.ravel(), t1_ms, 1e-6
+            relax.fit_mrf(magnitudes, train, SMALL).t1_ms.ravel(), t1_ms, 1e-6
         )
 
 
