@@ -1,8 +1,8 @@
 """Pulse-wave velocity from EPI, by magnetic resonance advection imaging."""
 
 from jmr.pulse.acquisition import EpiAcquisition
-from jmr.pulse.fit import find_heartbeat, fit_pulse
-from jmr.pulse.gated.fit import GatedFit, fit_gated
+from jmr.pulse.fit import find_heartbeat, fit_gated, fit_pulse
+from jmr.pulse.gated.fit import GatedFit
 from jmr.pulse.gated.phantom import GatedPhantom, gated_phantom
 from jmr.pulse.gated.speeds import SegmentSpeed
 from jmr.pulse.gated.stiffness import moens_korteweg_modulus_pa, moens_korteweg_speed_m_s

@@ -48,6 +48,20 @@ def checked_series(
     return series, mask, measured
 
 
+def checked_labels(labels: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    if labels.shape != mask.shape:
+        raise InputError(f"The labels have shape {labels.shape}, but the series {mask.shape}.")
+    whole = np.rint(np.nan_to_num(labels))
+    if not np.allclose(labels, whole, rtol=0, atol=1e-3) or whole.min() < 0:
+        raise InputError(
+            "The labels are not all whole numbers from 0. "
+            "If they were resampled, do that again by nearest neighbour."
+        )
+    if not whole[mask].any():
+        raise InputError("No label lies within the mask. Number the segments from 1.")
+    return whole.astype(np.int64) * mask
+
+
 def named_method(settings: PulseSettings, has_gating_input: bool) -> PulseMethod | None:
     """A recording or labels name the gated method. None leaves the choice to the images."""
     if has_gating_input and settings.method not in (None, "gated"):
