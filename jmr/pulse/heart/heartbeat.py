@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jmr.pulse.heart.clock import Clock
+from jmr.pulse.heart.clock import Clock, Phase
 
 _LEAD_MARGIN = 1.5
 """Smoothing hides part of how unevenly the phase rises within a frame."""
@@ -20,11 +20,13 @@ class Heartbeat:
     """Unwrapped. It is a multiple of 2π at a recording's peaks, or else at those of the images."""
     rate_bpm: float
     known: Bool[np.ndarray, "slice frame"]
-    """False where a recording shows no regular beat."""
+    """False in frames that are left out, and where a recording shows no regular beat."""
     held_out_rad: Float[np.ndarray, "slice frame"] | None = None
     """If found in the images: each slice's phase as other slices alone give it."""
     rival_rates_bpm: tuple[float, ...] = ()
     """Aliases of the rate that the images cannot rule out."""
+    halves_rad: tuple[Phase, Phase] | None = None
+    """If found in the images: the phase as each of two halves of the slices gives it."""
 
     @property
     def self_gated(self) -> bool:

@@ -154,6 +154,11 @@ def _as_heartbeat(scan: _Scan, phase: Phase, near_bpm: float | None) -> Heartbea
         phase_rad=phase + peak,
         held_out_rad=held_out + peak,
         rate_bpm=60 * clock.rate_hz(phase),
+        halves_rad=tuple(
+            follow(courses, clock, phase, _SETTLING_WIDTHS_S, heard=clock.shots % 2 == half)[0]
+            + peak
+            for half in (0, 1)
+        ),
         known=np.ones(phase.shape, bool),
         rival_rates_bpm=tuple(60 * alias.rate_hz for alias in aliases[1:]),
     )
