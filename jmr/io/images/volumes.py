@@ -1,6 +1,7 @@
 """NIfTI images, in and out."""
 
 import contextlib
+import io
 import logging
 import math
 import os
@@ -8,7 +9,7 @@ import shlex
 import zlib
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import nibabel as nib
 import numpy as np
@@ -281,4 +282,26 @@ def write_image(
         return
     # Maps repeat nothing but zeros, and looking only for runs is several times as fast.
     packer = zlib.compressobj(1, zlib.DEFLATED, _GZIP_WINDOW, strategy=zlib.Z_RLE)
-    Path(path).write_bytes(packer.compress(nifti.to_bytes()) + packer.flush())
+    with Path(path).open("wb") as file:
+        nifti.to_stream(_Packing(file, packer))  # volume by volume: a series may fill the memory
+        file.write(packer.flush())
+
+
+class _Packing(io.RawIOBase):
+    """A stream that compresses what it is given into a file."""
+
+    def __init__(self, file: BinaryIO, packer: Any) -> None:
+        self.file, self.packer, self.position = file, packer, 0
+
+    def write(self, data: Any) -> int:
+        self.file.write(self.packer.compress(data))
+        self.position += len(data)
+        return len(data)
+
+    def tell(self) -> int:
+        return self.position
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        if (offset, whence) != (self.position, os.SEEK_SET):
+            raise io.UnsupportedOperation("seek")
+        return self.position
