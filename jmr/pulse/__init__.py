@@ -1,6 +1,7 @@
 """Pulse-wave velocity from EPI, by magnetic resonance advection imaging."""
 
 from jmr.pulse.acquisition import EpiAcquisition
+from jmr.pulse.cleaning import CleanedRun, remove_pulse
 from jmr.pulse.fit import find_heartbeat, fit_gated, fit_pulse
 from jmr.pulse.gated.fit import GatedFit
 from jmr.pulse.gated.phantom import GatedPhantom, gated_phantom
@@ -15,6 +16,7 @@ from jmr.pulse.result import PulseFit
 from jmr.settings.pulse import PulseSettings
 
 __all__ = [
+    "CleanedRun",
     "EpiAcquisition",
     "GatedFit",
     "GatedPhantom",
@@ -33,5 +35,6 @@ __all__ = [
     "moens_korteweg_modulus_pa",
     "moens_korteweg_speed_m_s",
     "pipe_phantom",
+    "remove_pulse",
     "velocity_mips",
 ]

@@ -8,6 +8,7 @@ import numpy as np
 from jmr import io, pulse
 from jmr.commands.masks import ChosenMask, given_mask, mean_volume, require_foreground
 from jmr.commands.outcome import Outcome
+from jmr.commands.pulse.cleaning import with_cleaned
 from jmr.commands.pulse.options import PulseOptions
 from jmr.commands.pulse.report import pulse_outcome
 from jmr.commands.run import Run
@@ -30,6 +31,8 @@ _TOLERANCE = 0.02
 
 
 def analyse(inputs: list[Path], options: PulseOptions, run: Run) -> Outcome:
+    if options.clean:  # no other method may take over if there is no heartbeat
+        options = replace(options, method="gated")
     method = named_method(options, bool(options.physio or options.labels))
     image = io.read_series(inputs[0], variable=options.variable)
     frames = select_frames(options.frames, image.data.shape[3], fewest=2)
@@ -42,6 +45,7 @@ def analyse(inputs: list[Path], options: PulseOptions, run: Run) -> Outcome:
     kept = slice(sound[0], sound[-1] + 1)
     starts_s = starts_s[kept]
     acquisition = _acquisition(image, starts_s, method, options)
+    acquired = replace(image, data=image.data[..., frames][..., kept]) if options.clean else None
     image = replace(image, data=run.accept(found)[..., kept])
 
     def reserve(used: PulseMethod) -> None:
@@ -68,7 +72,11 @@ def analyse(inputs: list[Path], options: PulseOptions, run: Run) -> Outcome:
         "frames": len(starts_s),
         "frame_time_s": acquisition.frame_time_s,
     }
-    return pulse_outcome(fit, image.grid, options, facts, float(starts_s[0]))
+    outcome = pulse_outcome(fit, image.grid, options, facts, float(starts_s[0]))
+    if acquired is None:
+        return outcome
+    assert isinstance(fit, GatedFit) and fit.heartbeat is not None
+    return with_cleaned(outcome, acquired, acquisition, fit.heartbeat, run.progress)
 
 
 def _screened(image: Image, frames: slice, mask: ChosenMask, options: PulseOptions) -> Screened:
