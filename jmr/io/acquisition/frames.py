@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
@@ -117,17 +116,7 @@ def _stamp_s(sidecar: Sidecar, key: str) -> float | None:
     if key == "FrameTimesStart":
         values = sidecar.numbers(key)
         return None if values is None else float(values[0])
-    if (text := sidecar.fields.get(key)) is None:
-        return None
-    # dcm2niix leaves out the leading zero of the seconds.
-    padded = re.sub(r"(?<![\d.])(\d)(?=[:.]|$)", r"0\1", str(text))
-    try:
-        moment = datetime.fromisoformat("1970-01-01T" * (key == "AcquisitionTime") + padded)
-    except ValueError:
-        raise InputError(
-            f"{key} in {sidecar.path} is {text!r}. Write it as in ISO 8601, with colons."
-        ) from None
-    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+    return sidecar.time_stamp_s(key)
 
 
 def _across_midnight(clock_s: np.ndarray) -> np.ndarray:

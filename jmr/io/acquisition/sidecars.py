@@ -3,6 +3,7 @@
 import json
 import re
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -57,6 +58,20 @@ class Sidecar:
         if values is not None and len(values) > 1:
             raise InputError(f"{key} in {self.path} has {len(values)} values. Give one.")
         return None if values is None else float(values[0])
+
+    def time_stamp_s(self, key: str) -> float | None:
+        """AcquisitionTime since midnight, or a date and time since 1970."""
+        if (text := self.fields.get(key)) is None:
+            return None
+        # dcm2niix leaves out the leading zero of the seconds.
+        padded = re.sub(r"(?<![\d.])(\d)(?=[:.]|$)", r"0\1", str(text))
+        try:
+            moment = datetime.fromisoformat("1970-01-01T" * (key == "AcquisitionTime") + padded)
+        except ValueError:
+            raise InputError(
+                f"{key} in {self.path} is {text!r}. Write it as in ISO 8601, with colons."
+            ) from None
+        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
 
 def read_sidecar(image: str | Path) -> Sidecar:

@@ -1,43 +1,22 @@
 """BIDS recordings of the pulse."""
 
 import re
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Float
 
 from jmr.errors import InputError
+from jmr.io.acquisition.physio.trace import KIND, CardiacTrace
 from jmr.io.acquisition.sidecars import Sidecar, read_sidecar
 from jmr.io.cells import Line, parse_rows
-from jmr.io.files import require_file
 from jmr.io.tables import split_table
 
-_KIND = "pulse recording"
 _CARDIAC_NAMES = ("cardiac", "pulse", "ppg", "ecg")
 
 
-@dataclass(frozen=True)
-class CardiacTrace:
-    """NaN marks a missing sample. `start_s` counts from the start of the scan's first frame."""
-
-    values: Float[np.ndarray, " sample"]
-    sampling_hz: float
-    start_s: float
-
-
-def read_cardiac_trace(path: str | Path) -> CardiacTrace:
+def read_recording(path: Path) -> CardiacTrace:
     """The cardiac column of a _physio.tsv.gz, as the JSON file beside it describes it."""
-    path = require_file(path, _KIND)
-    stem = _stem(path)
-    if path.suffix.lower() == ".json":
-        raise InputError(f"{path} is the sidecar. Give the _physio.tsv.gz file beside it.")
-    sidecar = read_sidecar(stem)
-    if sidecar.path is None:
-        raise InputError(
-            f"The {_KIND} {path} has no sidecar. Put SamplingFrequency, StartTime and Columns "
-            f"into {stem}.json."
-        )
+    sidecar = _sidecar(path)
     sampling_hz, start_s = _required(sidecar, "SamplingFrequency"), _required(sidecar, "StartTime")
     if sampling_hz <= 0:
         raise InputError(f"SamplingFrequency in {sidecar.path} is {sampling_hz:g}. Give it in Hz.")
@@ -52,7 +31,21 @@ def read_cardiac_trace(path: str | Path) -> CardiacTrace:
 
 
 def has_cardiac_column(path: Path) -> bool:
-    return not set(_CARDIAC_NAMES).isdisjoint(_column_names(read_sidecar(_stem(path))))
+    return not set(_CARDIAC_NAMES).isdisjoint(_column_names(_sidecar(path)))
+
+
+def is_described(path: Path) -> bool:
+    return "Columns" in read_sidecar(_stem(path)).fields
+
+
+def _sidecar(path: Path) -> Sidecar:
+    sidecar = read_sidecar(stem := _stem(path))
+    if sidecar.path is None:
+        raise InputError(
+            f"The {KIND} {path} has no sidecar. Put SamplingFrequency, StartTime and Columns "
+            f"into {stem}.json. If it is a GE scanner's log, convert it with phys2bids."
+        )
+    return sidecar
 
 
 def _stem(path: Path) -> str:
@@ -62,7 +55,7 @@ def _stem(path: Path) -> str:
 def _required(sidecar: Sidecar, key: str) -> float:
     value = sidecar.number(key)
     if value is None:
-        raise InputError(f"{sidecar.path} has no {key}, which times the {_KIND}. Add it.")
+        raise InputError(f"{sidecar.path} has no {key}, which times the {KIND}. Add it.")
     return value
 
 
@@ -76,11 +69,11 @@ def _column_names(sidecar: Sidecar) -> list[str]:
 
 
 def _read_samples(path: Path, names: list[str]) -> np.ndarray:
-    table = split_table(path, _KIND)
+    table = split_table(path, KIND)
     # BIDS allows no header, but one that agrees with the sidecar is harmless.
     if (header := table.names) and [cell.lower() for cell in header.cells] != names:
         raise InputError(
-            f"Line {header.number} of the {_KIND} {path} has {', '.join(map(repr, header.cells))}, "
+            f"Line {header.number} of the {KIND} {path} has {', '.join(map(repr, header.cells))}, "
             f"but its sidecar names {', '.join(names)}. Correct one of them."
         )
     if header:
@@ -91,7 +84,7 @@ def _read_samples(path: Path, names: list[str]) -> np.ndarray:
     for expected, row in enumerate(table.rows, start=first):
         if row.number != expected:
             raise InputError(
-                f"Line {expected} of the {_KIND} {path} holds no sample. "
+                f"Line {expected} of the {KIND} {path} holds no sample. "
                 "Delete it, or write n/a in each column if a sample is missing there."
             )
     rows = [
@@ -101,7 +94,7 @@ def _read_samples(path: Path, names: list[str]) -> np.ndarray:
     samples = parse_rows(rows, table.sheet, allow_nan=True)
     if samples.shape[1] != len(names):
         raise InputError(
-            f"The {_KIND} {path} has {samples.shape[1]} columns, but its sidecar names "
+            f"The {KIND} {path} has {samples.shape[1]} columns, but its sidecar names "
             f"{len(names)}. Correct Columns, and write decimals with a point."
         )
     return samples
