@@ -18,9 +18,6 @@ from experiments.benchmarks.spoiling import SPOILERS, Series, Spoiler
 from experiments.benchmarks.verdict_scans import SCANS, Subject
 from jmr.cli import main
 
-_OF_THE_SPEEDS = ("speeds_bounded", "speed_range")
-"""A short EPI run fails these however sound it is, so they count as no doubt of a fault."""
-
 
 @dataclass(frozen=True)
 class Trial:
@@ -53,8 +50,7 @@ def run_jmr(folder: Path, *words: object) -> dict | None:
 def doubts(record: dict | None) -> list[str]:
     if record is None:
         return ["refused"]
-    failed = [check["name"] for check in record["checks"] if not check["passed"]]
-    return [name for name in failed if record["command"] != "pulse" or name not in _OF_THE_SPEEDS]
+    return [check["name"] for check in record["checks"] if not check["passed"]]
 
 
 def fitted(subject: Subject, series: Series, folder: Path, *flags: str) -> dict | None:

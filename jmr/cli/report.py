@@ -63,7 +63,9 @@ def report_page(
 def _slice_viewer(outcome: Outcome) -> list[Section]:
     """Every map of one value or one colour for each voxel, and the main peaks' directions."""
     maps = outcome.maps
-    if outcome.grid is None or not np.any(mask := maps.get("mask", False)):
+    if outcome.grid is None or "mask" not in maps:
+        return []
+    if not np.any(mask := np.any([maps["mask"], *outcome.defined.values()], axis=0)):
         return []
     layers = [
         Layer(values, name) for name, values in maps.items() if values.ndim == 3 and name != "mask"

@@ -25,6 +25,8 @@ class Outcome:
     maps: dict[str, np.ndarray] = field(default_factory=dict)
     defined: dict[str, np.ndarray] = field(default_factory=dict)
     """By a map's name: the voxels in which it has a value, if these are not the map `mask`."""
+    region_cells: dict[tuple[int, str], dict[str, Any]] = field(default_factory=dict)
+    """By a region's label and a map's name: cells that replace or extend its row of statistics."""
     files: dict[str, str | Callable[[Path], object]] = field(default_factory=dict)
     """By name: the text, or a function that writes the file."""
     summary: dict[str, Any] = field(default_factory=dict)

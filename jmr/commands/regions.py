@@ -24,6 +24,13 @@ def region_rows(outcome: Outcome, labels: np.ndarray) -> list[dict[str, Any]]:
         if values.ndim == 3 and name not in _NO_QUANTITIES
         for region in scan.region_statistics(values, labels, outcome.defined.get(name, fitted))
     ]
+    added = dict.fromkeys(name for cells in outcome.region_cells.values() for name in cells)
+    rows = [
+        row
+        | {name: None for name in added if name not in row}
+        | outcome.region_cells.get((row["label"], row["map"]), {})
+        for row in rows
+    ]
     if "outliers" in outcome.maps:
         counts = Counter(labels[outcome.maps["outliers"] > 0].tolist())
         rows = [row | {"outliers": counts[row["label"]]} for row in rows]

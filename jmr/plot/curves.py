@@ -62,3 +62,31 @@ def histogram_figure(values: np.ndarray, label: str) -> Figure:
     figure = curves_figure({}, label, "share (%)")
     figure.axes[0].stairs(100 * counts / len(values), edges, fill=True)
     return figure
+
+
+def band_figure(
+    x: np.ndarray, y: np.ndarray, error: np.ndarray, x_label: str, y_label: str
+) -> Figure:
+    """A curve within a band that reaches `error` to each side. NaN leaves a gap."""
+    figure = curves_figure({"": (x, y)}, x_label, y_label)
+    axes = figure.axes[0]
+    axes.lines[0].set(linewidth=0.8, color="black")
+    axes.fill_between(x, y - error, y + error, alpha=0.6, linewidth=0)
+    return figure
+
+
+def agreement_figure(pairs: Mapping[str, np.ndarray], x_label: str, y_label: str) -> Figure:
+    """A panel for each quantity's two rows of values, about the line on which they are equal."""
+    figure = Figure(figsize=(3.9 * len(pairs), 3.7))
+    for place, (name, (x, y)) in enumerate(pairs.items()):
+        axes = figure.add_axes(((place + 0.2) / len(pairs), 0.14, 0.74 / len(pairs), 0.78))
+        axes.plot(x, y, ".", markersize=3, markeredgewidth=0, alpha=0.5)
+        axes.axline((0, 0), slope=1, color="black", linewidth=0.6)
+        if len(x) > 1:
+            low, high = np.quantile([x, y], (0.002, 0.998))
+            limits = np.array([low, high]) + np.array([-1, 1]) * (0.05 * (high - low) or 1)
+            axes.set(xlim=limits, ylim=limits)
+        axes.set(title=name, xlabel=x_label, ylabel=y_label)
+        axes.locator_params(nbins=5)
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
@@ -14,6 +14,7 @@ from jmr.plot.anatomy import lines_of_sight, mark_sides
 
 DIRECTION_KEY = "red: left–right, green: front–back, blue: head–foot"
 _PANEL_INCHES = 3.0
+_MOST_NUMBERS = 40  # more would cover what they name
 
 
 @dataclass(frozen=True)
@@ -111,6 +112,21 @@ def paired_projection_figure(strength: Layer, other: Layer, affine: np.ndarray) 
     for layer, volume, panels in zip((strength, other), volumes, slots, strict=True):
         planes = {n: np.take_along_axis(volume, at, n).squeeze(n) for n, at in highest.items()}
         _draw_layer(figure, panels, layer, planes, upright_size_mm(affine))
+    return figure
+
+
+def numbered_figure(labels: Int[np.ndarray, "x y z"], name: str, affine: np.ndarray) -> Figure:
+    """Projections of labelled parts, each with its number beside it if there are few enough."""
+    volume, size_mm = upright(labels, affine), upright_size_mm(affine)
+    planes = {normal: volume.max(axis=normal) for normal in lines_of_sight(volume.shape)}
+    figure, (panels,) = _layout(1, len(planes))
+    _draw_layer(figure, panels, Layer(labels, name, (0, labels.max()), "turbo"), planes, size_mm)
+    for panel, (normal, plane) in zip(panels, planes.items(), strict=False):
+        numbers = np.unique(plane[plane > 0]).tolist()
+        for number in numbers if len(numbers) <= _MOST_NUMBERS else ():
+            places_mm = np.argwhere(plane == number) * np.delete(size_mm, normal)
+            x_mm, y_mm = places_mm[len(places_mm) // 2]
+            panel.text(x_mm, y_mm, f" {number}", color="white", fontsize="x-small")
     return figure
 
 

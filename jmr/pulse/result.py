@@ -18,7 +18,7 @@ class PulseFit(CheckedFit):
     resolved_speed_mm_s: float
     """The highest speed that this method can measure with this sampling."""
     quantitative: bool
-    """Whether the sampling and the data support the speeds. If not, a check fails."""
+    """Whether the sampling and the data support the speeds. If not, a slow wave's check fails."""
     verdict: str
     """The same, in a sentence with the reason."""
     first_frame: Float[np.ndarray, "x y z"] | None = None

@@ -64,7 +64,9 @@ def test_voxels_without_a_value_do_not_count_and_an_empty_region_is_listed(run, 
     file = save_labels(tmp_path / "labels.nii", labels, like)
     result = run("pulse", "--config", STORED / "gated/settings.toml", "--regions", file)
     rows, delay = rows_of(result), result["delay"]
-    assert float(rows[1, "delay"]["mean"]) == pytest.approx(delay[delay != 0].mean())
+    assert int(rows[1, "delay"]["voxels"]) == np.count_nonzero(delay)
+    assert float(rows[1, "delay"]["mean"]) == pytest.approx(delay[delay != 0].mean(), abs=0.1)
+    assert (rows[2, "delay"]["voxels"], rows[2, "delay"]["lowest"]) == ("0", "n/a")
     assert int(rows[1, "amplitude"]["voxels"]) == labels.size - 1
     assert (rows[2, "speed"]["voxels"], rows[2, "speed"]["mean"]) == ("0", "n/a")
 

@@ -63,9 +63,10 @@ def test_intervals_cover_with_another_heart_a_bent_vessel_overtones_and_smooth_n
 
 def test_pure_noise_has_no_vessel_and_a_label_on_it_has_no_speed():
     phantom = pulse.gated_phantom(pulsation=0, frames=100)
-    with pytest.warns(JmrWarning, match="No vessel pulsates"):
-        assert not fit(phantom).segments
-    with pytest.warns(JmrWarning, match="only qualitative"):
+    with pytest.warns(JmrWarning, match="Hardly a voxel pulsates"):
+        found = fit(phantom)
+    assert not found.segments and "No vessel pulsates" in found.verdict
+    with pytest.warns(JmrWarning, match="Hardly a voxel pulsates"):
         found = fit(phantom, labels=phantom.labels)
     assert {segment.status for segment in found.segments} == {"no pulsation"}
     assert not found.quantitative
@@ -75,16 +76,45 @@ def test_a_speed_that_the_data_cannot_bound_is_only_bounded_from_below():
     phantom = pulse.gated_phantom(speeds_m_s=(1, 500), frames=100, seed=2)
     labels = 7 * phantom.labels
     labels[30:34], labels[0, 0, 0] = 0, 99
-    with pytest.warns(JmrWarning) as warned:
-        found = fit(phantom, labels=labels)
-    assert "cannot bound the speed in 2 of 3" in str(warned[0].message)
-    assert "outside 1.5 to 25 m/s" in str(warned[1].message)
+    found = fit(phantom, labels=labels)
+    assert not found.doubtful and "outside 1.5 to 25 m/s" in found.verdict
     slow, fast, speck = found.segments
     assert (slow.label, slow.speed_m_s) == (7, pytest.approx(1, rel=0.05))
     assert slow.status == "implausible" and found.velocity_mm_s[labels == 7].any()
     assert (fast.status, fast.highest_m_s, speck.status) == ("unbounded", np.inf, "too short")
     assert np.isnan(fast.speed_m_s) and 10 < fast.lowest_m_s < 500
     assert not found.velocity_mm_s[labels == 14].any()
+
+
+def test_the_scan_that_is_said_to_be_needed_just_measures_a_typical_artery():
+    def scanned(frames, seed):
+        given = {"speeds_m_s": [5], "length_mm": 30, "pulsation": 2.5, "frames": frames}
+        return fit(pulse.gated_phantom(**given, seed=seed))
+
+    short = [scanned(100, seed) for seed in range(3)]
+    assert all("min of the same scan" in own.verdict for own in short)
+    assert all(np.isnan(own.segments[0].speed_m_s) for own in short)
+    minutes = np.mean([own.needed_scan.minutes for own in short])
+    (artery,) = scanned(round(30 * minutes), 3).segments
+    assert minutes > 10
+    assert artery.highest_s_m - artery.slowness_s_m == pytest.approx(0.1, rel=0.25)
+
+
+def test_a_vessel_in_the_scalp_has_no_speed_unless_it_is_labelled():
+    shape, random = (48, 48, 30), np.random.default_rng(0)
+    radius = np.linalg.norm(np.moveaxis(np.indices(shape), 0, -1) - [24, 24, 15], axis=-1)
+    anatomy = 1000.0 * (radius < 16) + 600 * (abs(radius - 19.5) < 1)
+    acquisition = pulse.EpiAcquisition(np.full(3, 3.0), 2.0, np.arange(30) / 15)
+    series = (anatomy[..., None] + random.normal(0, 5, (*shape, 50))).astype(np.float32)
+    times_s = np.add.outer(acquisition.slice_times_s - np.arange(30) * 1e-3, 2.0 * np.arange(50))
+    for x in (4, 24, 39):  # in the scalp, in the brain's middle, and on its surface
+        series[x : x + 2, 23:25, 8:23] += 300 * np.cos(7.1 * times_s[8:23])
+    recording = pulse.PulseRecording(np.cos(7.1 * np.arange(-3, 105, 0.02)), 50.0, -3.0)
+    found = pulse.fit_gated(series, acquisition, recording, compare=False)
+    assert [own.status for own in found.segments] == ["outside brain", "measured", "measured"]
+    assert np.isnan(found.segments[0].speed_m_s) and not found.velocity_mm_s[:8].any()
+    given = pulse.fit_gated(series, acquisition, recording, labels=found.labels, compare=False)
+    assert [own.speed_m_s for own in given.segments] == pytest.approx([3] * 3, rel=0.15)
 
 
 def test_vessels_are_found_within_tissue_that_pulsates_too():

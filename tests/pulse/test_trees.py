@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage
 
 from experiments.mrai.realistic import artery_tree
-from jmr import JmrWarning, pulse
+from jmr import pulse
 from jmr.pulse.gated.speeds import PooledSlowness
 from jmr.pulse.gated.trees import join_segments, trace_tree
 from jmr.pulse.gated.vessels import find_segments
@@ -62,10 +62,9 @@ def test_all_segments_share_the_trees_speed_and_the_pulse_runs_outwards():
     trunk = region & (distance_mm > 5) & (distance_mm < 25)
     assert np.median(fit.velocity_mm_s[trunk, 2]) > 4000
 
-    with pytest.warns(JmrWarning):
-        apart = pulse.fit_gated(
-            series[..., :40], acquisition, recording, speed_per="segment", compare=False
-        )
+    apart = pulse.fit_gated(
+        series[..., :40], acquisition, recording, speed_per="segment", compare=False
+    )
     assert len({segment.slowness_s_m for segment in apart.segments}) == len(apart.segments)
 
 
@@ -76,6 +75,7 @@ def test_all_segments_share_the_trees_speed_and_the_pulse_runs_outwards():
         ((0.2, 0.02, 0.38), "imprecise"),
         ((0.1, 0.0, 0.3), "unbounded"),
         ((2.0, 1.5, 2.5), "implausible"),
+        ((0.85, 0.55, 1.15), "implausible"),
         ((0.02, 0.015, 0.025), "implausible"),
     ],
 )
@@ -83,4 +83,5 @@ def test_statuses(interval_s_m, status):
     blank = pulse.SegmentSpeed(label=1, voxels=20, length_mm=50.0, status="")
     segment = PooledSlowness(*interval_s_m).reported(blank)
     assert (segment.status, segment.slowness_s_m) == (status, interval_s_m[0])
+    assert np.isnan(segment.speed_m_s) == (status in ("imprecise", "unbounded"))
     assert segment.lowest_m_s == pytest.approx(1 / interval_s_m[2])

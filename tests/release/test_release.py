@@ -91,6 +91,9 @@ CORRECTED = {
 }
 """These releases shrank real differences. Such maps and fields must now be nearer to the truth."""
 
+OF_THE_SPEEDS = ("speeds_bounded", "speed_range")
+"""A pulse's verdict is not about its speeds. What these checks said is in each segment's status."""
+
 
 def corrected_in(stored):
     return CORRECTED[stored][0] if stored in CORRECTED else set()
@@ -136,7 +139,9 @@ def test_stored_settings_repeat_the_computation_and_every_file_and_field(run, st
         assert key in result.record["summary"]
         assert key in corrected_in(stored) or result.record["summary"][key] == nearly(value), key
     passed = {check["name"]: check["passed"] for check in result.record["checks"]}
-    assert all(passed[check["name"]] == check["passed"] for check in old.get("checks", ()))
+    retired = OF_THE_SPEEDS if old["command"] == "pulse" else ()
+    kept = [check for check in old.get("checks", ()) if check["name"] not in retired]
+    assert all(passed[check["name"]] == check["passed"] for check in kept)
     assert_same_maps(result, stored)
     assert not is_drawn or PNG_IN_A_PAGE in (result.folder / "report.html").read_text()
     for table in stored.glob("*.tsv"):

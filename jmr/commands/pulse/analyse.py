@@ -72,7 +72,9 @@ def analyse(inputs: list[Path], options: PulseOptions, run: Run) -> Outcome:
         "frames": len(starts_s),
         "frame_time_s": acquisition.frame_time_s,
     }
-    outcome = pulse_outcome(fit, image.grid, options, facts, float(starts_s[0]))
+    outcome = pulse_outcome(
+        fit, image.grid, options, facts, float(starts_s[0]), image.data, run.labels
+    )
     if acquired is None:
         return outcome
     assert isinstance(fit, GatedFit) and fit.heartbeat is not None

@@ -1,16 +1,19 @@
 """What the gated method adds to the result of jmr pulse."""
 
 import math
-from dataclasses import fields, replace
+from dataclasses import asdict, fields, replace
+from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
-from jmr import io, plot, pulse
+from jmr import io, pulse
 from jmr.commands.outcome import Outcome
+from jmr.commands.pulse import pulsation_report
+from jmr.commands.pulse.pulsation_report import known
 from jmr.io.files import format_tsv
-from jmr.plot.maps import paired_projection_figure
+from jmr.plot.maps import numbered_figure
 from jmr.plot.report import Section
+from jmr.pulse.heart.rate import WINDOW_S
 
 _RECORDED = (
     "Heartbeats were located in the pulse recording, and each slice was given the cardiac phase of "
@@ -22,70 +25,117 @@ _SELF_GATED = (
     "left the slices in phase with each other. Each slice was gated with a phase that was "
     "estimated from other slices."
 )
-_RATE_WINDOW_S = 4.0
 
 
-def with_gated(outcome: Outcome, fit: pulse.GatedFit, grid: io.Grid, skipped_s: float) -> Outcome:
-    assert fit.heartbeat is not None and fit.cine is not None
-    times_s, first = np.unique(fit.heartbeat.times_s.round(6), return_index=True)
-    times_s, phase = times_s + skipped_s, fit.heartbeat.phase_rad.ravel()[first]
-    maps = {"amplitude": fit.amplitude, "delay": fit.delay_ms, "segments": fit.labels}
-    maps = outcome.maps | maps | {"cine": fit.cine}
-    summary = {
+def with_gated(
+    outcome: Outcome,
+    fit: pulse.GatedFit,
+    series: np.ndarray,
+    labels: np.ndarray | None,
+    skipped_s: float,
+) -> Outcome:
+    """`labels` are those of --regions. Without them, the report's regions are the segments."""
+    grid, rate, halves = outcome.grid, fit.heart_rate, fit.halves
+    assert grid is not None and rate is not None and halves is not None
+    assert fit.heartbeat is not None and fit.pulsatility_error_percent is not None
+    bright, pulsating = fit.pulsatility_error_percent > 0, fit.delay_ms != 0
+    regions = fit.in_regions(series, fit.labels if labels is None else labels)
+    kind = "segment" if labels is None else "region"
+    maps = {
+        "pulsatility": fit.pulsatility_percent,
+        "pulsatility_error": fit.pulsatility_error_percent,
+        "amplitude": fit.amplitude,
+        "delay": fit.delay_ms,
+        "delay_error": fit.delay_error_ms,
+        "cine": fit.cine,
+        "segments": fit.labels,
+    }
+    summary = _summary(fit, series, bright) | pulsation_report.halves_summary(halves, rate)
+    summary |= {
         "beats_per_minute": fit.beats_per_minute,
-        "heart_rate_bpm": fit.beats_per_minute,
-        "heartbeat_from": "images" if fit.heartbeat.self_gated else "recording",
-        "pulsating_voxels": int(np.count_nonzero(fit.delay_ms)),
         "segments": len(fit.segments),
+        "measured_segments": sum(segment.status == "measured" for segment in fit.segments),
+        "needed_scan_minutes": fit.needed_scan and fit.needed_scan.minutes,
     }
     return replace(
         outcome,
-        maps=maps,
-        defined={name: maps[name] != 0 for name in ("speed", "amplitude", "delay")},
-        files={
-            "segments.tsv": _segments_tsv(fit.segments),
-            "heartbeat.tsv": format_tsv({"time_s": times_s, "phase_rad": phase}, digits=9),
+        maps=maps | outcome.maps,
+        defined={
+            **dict.fromkeys(("pulsatility", "pulsatility_error"), bright),
+            **dict.fromkeys(("delay", "delay_error"), pulsating),
+            "amplitude": fit.amplitude != 0,
+            "speed": outcome.maps["speed"] != 0,
         },
-        summary=outcome.summary | summary,
+        region_cells={} if labels is None else _region_cells(regions),
+        files={
+            "heart_rate.tsv": _heart_rate_tsv(rate, skipped_s),
+            "heartbeat.tsv": _heartbeat_tsv(fit.heartbeat, skipped_s),
+            "segments.tsv": _segments_tsv(fit.segments),
+        },
+        summary={name: known(value) for name, value in summary.items()} | outcome.summary,
         sections=[
-            Section(
-                "Pulsation",
-                "Along each line of sight, the voxel that pulsates most, and its delay.",
-                _pulsation_figure(fit, grid),
-            ),
-            Section("Heart rate", figure=_rate_figure(times_s, phase)),
+            pulsation_report.pulsation_section(fit, grid),
+            *([pulsation_report.regions_section(regions, kind)] if regions else []),
+            pulsation_report.rate_section(rate, skipped_s),
+            pulsation_report.halves_section(halves, rate, skipped_s),
+            _speeds_section(fit, grid),
             *outcome.sections,
-            *_segment_sections(fit, grid),
         ],
     )
 
 
-def _pulsation_figure(fit: pulse.GatedFit, grid: io.Grid) -> Figure:
-    significant = fit.delay_ms != 0
-    delays_ms = fit.delay_ms[significant] if significant.any() else np.array([-1.0, 1.0])
-    low_ms, high_ms = np.quantile(delays_ms, (0.02, 0.98)).tolist()
-    return paired_projection_figure(
-        plot.Layer(fit.amplitude * significant, "amplitude", colours="magma"),
-        plot.Layer(fit.delay_ms, "delay (ms)", (low_ms, high_ms), "turbo"),
-        grid.affine,
-    )
+def _summary(fit: pulse.GatedFit, series: np.ndarray, bright: np.ndarray) -> dict[str, Any]:
+    assert fit.heartbeat is not None and fit.heart_rate is not None
+    heads = fit.in_regions(series, bright.astype(int))
+    head = heads[0].pulsatility_percent if heads else pulse.RegionMean()
+    lowest_bpm, highest_bpm = fit.heart_rate.variability_interval_bpm
+    return {
+        "mean_pulsatility_percent": head.mean,
+        "mean_pulsatility_lowest_percent": head.lowest,
+        "mean_pulsatility_highest_percent": head.highest,
+        "pulsating_voxels": int(np.count_nonzero(fit.delay_ms)),
+        "heartbeat_from": "images" if fit.heartbeat.self_gated else "recording",
+        "heart_rate_bpm": fit.beats_per_minute,
+        "rate_variability_bpm": fit.heart_rate.variability_bpm,
+        "rate_variability_lowest_bpm": lowest_bpm,
+        "rate_variability_highest_bpm": highest_bpm,
+    }
 
 
-def _rate_figure(times_s: np.ndarray, phase: np.ndarray) -> Figure:
-    marks_s = np.arange(times_s[0], times_s[-1], _RATE_WINDOW_S / 2)
-    beats = np.interp(marks_s, times_s, phase) / (2 * np.pi)
-    return plot.curves_figure(
-        {"heart": (marks_s, 60 * np.gradient(beats, marks_s))}, "time (s)", "beats a minute"
-    )
+def _region_cells(
+    regions: tuple[pulse.RegionPulsation, ...],
+) -> dict[tuple[int, str], dict[str, Any]]:
+    cells = {}
+    for own in regions:
+        cells[own.label, "pulsatility"] = asdict(own.pulsatility_percent)
+        darkening = {"darkening_percent": own.darkening_percent}
+        cells[own.label, "delay"] = asdict(own.delay_ms) | darkening
+    return {key: {name: known(cell) for name, cell in row.items()} for key, row in cells.items()}
 
 
-def _segment_sections(fit: pulse.GatedFit, grid: io.Grid) -> list[Section]:
+def _heart_rate_tsv(rate: pulse.HeartRate, skipped_s: float) -> str:
+    columns = {
+        "time_s": rate.times_s + skipped_s,
+        "rate_bpm": rate.rate_bpm,
+        "lowest_bpm": rate.rate_bpm - rate.error_bpm,
+        "highest_bpm": rate.rate_bpm + rate.error_bpm,
+    }
+    return format_tsv({name: map(known, values.tolist()) for name, values in columns.items()})
+
+
+def _heartbeat_tsv(heartbeat: pulse.Heartbeat, skipped_s: float) -> str:
+    times_s, first = np.unique(heartbeat.times_s.round(6), return_index=True)
+    columns = {"time_s": times_s + skipped_s, "phase_rad": heartbeat.phase_rad.ravel()[first]}
+    return format_tsv(columns, digits=9)
+
+
+def _speeds_section(fit: pulse.GatedFit, grid: io.Grid) -> Section:
     rows = [
         {
             "segment": segment.label,
             "tree": segment.tree,
             "length (mm)": segment.length_mm,
-            "speed (m/s)": None if math.isnan(segment.speed_m_s) else segment.speed_m_s,
+            "speed (m/s)": known(segment.speed_m_s),
             "at least": segment.lowest_m_s or None,
             "at most": None if math.isinf(segment.highest_m_s) else segment.highest_m_s,
             "status": segment.status,
@@ -93,18 +143,12 @@ def _segment_sections(fit: pulse.GatedFit, grid: io.Grid) -> list[Section]:
         for segment in fit.segments
     ]
     if not rows:
-        return []
-    labels = plot.Layer(fit.labels, "segment", (0, int(fit.labels.max())), "turbo")
-    figure = paired_projection_figure(
-        plot.Layer(fit.amplitude * fit.mask, "amplitude", colours="magma"), labels, grid.affine
-    )
-    return [Section("Segments", figure=figure, tables={"Speeds with their 95 % intervals": rows})]
+        return Section("Speeds", fit.verdict)
+    figure = numbered_figure(fit.labels, "segment", grid.affine)
+    return Section("Speeds", fit.verdict, figure, tables={"Speeds with their 95 % intervals": rows})
 
 
 def _segments_tsv(segments: tuple[pulse.SegmentSpeed, ...]) -> str:
-    def known(value: object) -> object:
-        return None if isinstance(value, float) and math.isnan(value) else value
-
     names = [field.name for field in fields(pulse.SegmentSpeed)]
     return format_tsv({name: [known(getattr(own, name)) for own in segments] for name in names})
 
@@ -113,10 +157,14 @@ def gated_methods(fit: pulse.GatedFit, settings: pulse.PulseSettings, paper: str
     self_gated = fit.heartbeat is not None and fit.heartbeat.self_gated
     return (
         f"{_SELF_GATED if self_gated else _RECORDED} Three harmonics and a polynomial drift were "
-        f"fitted in each voxel. For a periodic signal the advection equation ({paper}) makes the "
+        "fitted in each voxel, in the whole run and in each half. The pulsatility is the first "
+        "harmonic's amplitude, less the noise's power, over the voxel's mean. A region's delay is "
+        "the circular mean of its significant voxels' doubled phases, so that those that darken "
+        f"count too. The heart rate was averaged over {WINDOW_S:g} s. "
+        f"For a periodic signal the advection equation ({paper}) makes the "
         "slowness the slope of the phase over the angular frequency. One slope was fitted for each "
         f"{settings.speed_per} of the vessels, by maximum likelihood along smooth centre lines. "
-        "Its 95 % interval comes from the residuals, summed over the voxels in blocks of five "
-        "frames. It allows for the unknown root, and was widened where the phase strayed from a "
-        "straight line. The speeds have been validated in simulation only."
+        "The 95 % intervals of regions and slopes come from the residuals, summed over the voxels "
+        "in blocks of five frames. A slope's allows for the unknown root, and was widened where "
+        "the phase strayed from a straight line. The speeds have been validated in simulation only."
     )

@@ -35,8 +35,13 @@ def pulse_outcome(
     settings: pulse.PulseSettings,
     facts: dict[str, Any],
     skipped_s: float,
+    series: np.ndarray,
+    labels: np.ndarray | None,
 ) -> Outcome:
-    """`facts` names the method, and opens the summary. The first frame used is at `skipped_s`."""
+    """`facts` names the method, and opens the summary. The first frame used is at `skipped_s`.
+
+    `series` is the one that was fitted, and `labels` are those of --regions.
+    """
     velocity = grid.to_world(fit.velocity_mm_s)
     speed = np.linalg.norm(velocity, axis=-1)
     maps = {"velocity": velocity, "speed": speed, "mask": fit.mask}
@@ -47,19 +52,30 @@ def pulse_outcome(
         "resolved_speed_mm_per_s": fit.resolved_speed_mm_s,
         "quantitative": fit.quantitative,
     }
-    projections = plot.projection_figure(velocity, grid.affine, "speed (mm/s)")
     outcome = Outcome(
         title="Pulse waves",
         grid=grid,
         maps=maps,
         summary=summary,
-        sections=[Section("Maximum-intensity projections", fit.verdict, projections)],
+        sections=_projections(fit, velocity, grid),
         methods=_methods(facts["method"], settings, fit),
         checks=fit.checks,
         convergence=fit,
         monitored=_MONITORED.get(facts["method"], ""),
     )
-    return with_gated(outcome, fit, grid, skipped_s) if isinstance(fit, pulse.GatedFit) else outcome
+    if isinstance(fit, pulse.GatedFit):
+        return with_gated(outcome, fit, series, labels, skipped_s)
+    return outcome
+
+
+def _projections(fit: pulse.PulseFit, velocity: np.ndarray, grid: io.Grid) -> list[Section]:
+    text = fit.verdict
+    if isinstance(fit, pulse.GatedFit):
+        if not any(segment.status == "measured" for segment in fit.segments):
+            return []
+        text = "The speeds that are given above, and their directions."
+    figure = plot.projection_figure(velocity, grid.affine, "speed (mm/s)")
+    return [Section("Maximum-intensity projections", text, figure)]
 
 
 def _methods(method: str, settings: pulse.PulseSettings, fit: pulse.PulseFit) -> str:

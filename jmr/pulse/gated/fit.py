@@ -4,22 +4,26 @@ At metres per second the wave crosses the head many times within a frame, so no 
 frames can follow it. Sorted by the phase of the heart, though, every slice samples one cycle.
 """
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jmr.errors import InputError
 from jmr.numerics import Progress, Status
 from jmr.pulse.acquisition import EpiAcquisition
-from jmr.pulse.gated.speeds import SegmentSpeed, speed_checks
-from jmr.pulse.gated.timing import GatedSeries, time_tree
-from jmr.pulse.gated.trees import join_segments
-from jmr.pulse.gated.vessels import find_segments
+from jmr.pulse.gated.halves import Halves, compare_halves, repeatability_check
+from jmr.pulse.gated.regions import RegionPulsation, region_pulsations
+from jmr.pulse.gated.speeds import NeededScan, SegmentSpeed, speeds_finding
+from jmr.pulse.gated.timing import GatedSeries, time_vessels
+from jmr.pulse.gated.vessels import find_segments, outside_the_brain
+from jmr.pulse.gated.voxels import VoxelPulsations, bright_voxels
 from jmr.pulse.heart.clock import Clock
-from jmr.pulse.heart.harmonics import cardiac_model, fit_pulsation
-from jmr.pulse.heart.heartbeat import Heartbeat
+from jmr.pulse.heart.harmonics import cardiac_model, fit_pulsations, half_models
+from jmr.pulse.heart.heartbeat import Heartbeat, gating_errors
+from jmr.pulse.heart.rate import HeartRate, heart_rate
 from jmr.pulse.result import PulseFit
 from jmr.scan.checks import Check, announced
 from jmr.scan.motion import motion_check
@@ -30,7 +34,10 @@ _CINE_PHASES = 16
 
 @dataclass(frozen=True, kw_only=True)
 class GatedFit(PulseFit):
-    """The velocity is zero in segments whose speed is not measured."""
+    """The velocity is zero in segments whose speed is not given. No check is about the speeds.
+
+    Each error is half the width of a 95 % interval.
+    """
 
     amplitude: Float[np.ndarray, "x y z"]
     """Of the pulsation at the heart rate, in the units of the series."""
@@ -42,6 +49,27 @@ class GatedFit(PulseFit):
     heartbeat: Heartbeat | None = None
     cine: Float[np.ndarray, "x y z phase"] | None = None
     """Each voxel's change about its mean, at even steps through a beat from the phase zero."""
+    pulsatility_percent: Float[np.ndarray, "x y z"] | None = None
+    """The amplitude over the voxel's mean, net of noise; zero where the image is dark."""
+    pulsatility_error_percent: Float[np.ndarray, "x y z"] | None = None
+    """Zero only where there is no pulsatility."""
+    delay_error_ms: Float[np.ndarray, "x y z"] | None = None
+    heart_rate: HeartRate | None = None
+    halves: Halves | None = None
+    needed_scan: NeededScan | None = None
+    """To measure a speed in the best vessel that may be an artery."""
+    _voxels: VoxelPulsations | None = field(default=None, repr=False)
+
+    def in_regions(self, series: np.ndarray, labels: np.ndarray) -> tuple[RegionPulsation, ...]:
+        """The pulsatility and the delay for each label above zero, given the fitted `series`."""
+        assert self._voxels is not None and self.heartbeat is not None
+        fitted = (*self.mask.shape, self.heartbeat.known.shape[1])
+        if series.shape != fitted or labels.shape != self.mask.shape:
+            raise InputError(
+                f"The series has shape {series.shape} and the labels {labels.shape}, but the "
+                f"series that was fitted had {fitted}."
+            )
+        return region_pulsations(series, self._voxels, labels, _locking(self.heartbeat))
 
 
 def fit_to_heartbeat(
@@ -58,56 +86,78 @@ def fit_to_heartbeat(
     clock = Clock.of(acquisition, series.shape[3])
     size_mm = np.asarray(acquisition.voxel_size_mm, float)
     progress("Fitting the pulsation", 0, 1)
-    model = cardiac_model(heartbeat.gating_rad, clock, heartbeat.known)
-    if model.in_step:
-        raise InputError(
-            "The heart kept in step with the frames, so each slice saw only a part of its cycle. "
-            "Use a longer scan, or another repetition time."
-        )
-    pulsation = fit_pulsation(series, acquisition.slice_axis, model)
-    first, size = pulsation.harmonics[..., 0], mask * np.abs(pulsation.score)
-    pulsating = size > model.threshold(0.05 / mask.size)
+    voxels, first, second = _fit_voxels(series, acquisition.slice_axis, mask, heartbeat, clock)
+    halves = compare_halves(first, second, float(clock.frame_starts_s[second.model.first_frame]))
+
+    outside = np.zeros(mask.shape, bool)  # whoever gives labels knows where they lie
     if labels is None:
-        labels = find_segments(
-            np.abs(first), pulsating, size > model.threshold(_LIKELY_CHANCE), size_mm
-        )
+        likely = voxels.strength > voxels.model.threshold(_LIKELY_CHANCE)
+        labels = find_segments(np.abs(voxels.first), voxels.pulsating, likely, size_mm)
+        outside = outside_the_brain(labels, voxels.pulsation.mean, size_mm)
+    minutes = float(heartbeat.known.mean(axis=0).sum()) * clock.frame_time_s / 60
+    gated = GatedSeries(series, size_mm, voxels, minutes)
+    timing = time_vessels(gated, labels, outside, speed_per, progress)
 
-    gated = GatedSeries(series, acquisition, clock, heartbeat, model, pulsation)
-    trees = (
-        join_segments(labels)
-        if speed_per == "tree"
-        else np.unique(labels[labels > 0])[:, None].tolist()
-    )
-    velocity_mm_s, segments = np.zeros((*mask.shape, 3), np.float32), []
-    for done, members in enumerate(trees):
-        progress("Timing the vessels", done, len(trees))
-        inside = np.isin(labels, members)
-        own, velocity_mm_s[inside] = time_tree(gated, labels * inside)
-        segments += [replace(segment, tree=done + 1) for segment in own]
-    segments = tuple(sorted(segments, key=lambda segment: segment.label))
-
-    speeds = speed_checks(segments)
-    widths_s_m = [segment.highest_s_m - segment.slowness_s_m for segment in segments]
+    motion = motion_check(series, size_mm, np.asarray(heartbeat.known.all(axis=0)))
+    widths_s_m = [segment.highest_s_m - segment.slowness_s_m for segment in timing.segments]
     return GatedFit(
         mask=labels > 0,
-        velocity_mm_s=velocity_mm_s,
+        velocity_mm_s=timing.velocity_mm_s,
         resolved_speed_mm_s=max((1000 / width for width in widths_s_m if width > 0), default=0.0),
-        quantitative=any(segment.is_mapped for segment in segments),
-        verdict=speeds[0].message,
-        checks=announced(*heart_checks, motion_check(series, size_mm), *speeds),
-        amplitude=np.abs(first) * mask,
-        delay_ms=1000 * _lag_radians(first, pulsating) / gated.radians_per_s,
+        quantitative=any(segment.is_mapped for segment in timing.segments),
+        verdict=speeds_finding(timing.segments, timing.needed_scan),
+        checks=announced(*heart_checks, motion, repeatability_check(halves)),
+        amplitude=np.abs(voxels.first) * mask,
+        delay_ms=voxels.delay_ms,
         labels=labels,
-        segments=segments,
+        segments=timing.segments,
         beats_per_minute=heartbeat.rate_bpm,
         heartbeat=heartbeat,
-        cine=pulsation.cycle(_CINE_PHASES) * mask[..., None],
+        cine=voxels.pulsation.cycle(_CINE_PHASES) * mask[..., None],
+        pulsatility_percent=voxels.pulsatility_percent,
+        pulsatility_error_percent=voxels.pulsatility_error_percent,
+        delay_error_ms=voxels.delay_error_ms,
+        heart_rate=heart_rate(heartbeat, clock, halves.second_start_s),
+        halves=halves,
+        needed_scan=timing.needed_scan,
+        _voxels=voxels,
         status=Status.CONVERGED,
         history=(),
     )
 
 
-def _lag_radians(first: np.ndarray, pulsating: np.ndarray) -> np.ndarray:
-    """Wrapped around the mean lag, so that no jump of a whole beat runs through the vessels."""
-    usual = np.angle(first[pulsating].sum())
-    return np.where(pulsating, -usual - np.angle(first * np.exp(-1j * usual)), 0)
+def _fit_voxels(
+    series: Float[np.ndarray, "x y z frame"],
+    slice_axis: int,
+    mask: Bool[np.ndarray, "x y z"],
+    heartbeat: Heartbeat,
+    clock: Clock,
+) -> list[VoxelPulsations]:
+    """Of the whole run, its first half and its second."""
+    gating = (heartbeat.gating_rad, clock, heartbeat.known)
+    models = [cardiac_model(*gating), *half_models(*gating)]
+    if models[0].in_step:
+        raise InputError(
+            "The heart kept in step with the frames, so each slice saw only a part of its cycle. "
+            "Use a longer scan, or another repetition time."
+        )
+    pulsations = fit_pulsations(series, slice_axis, models)
+    whole = VoxelPulsations(
+        model=models[0],
+        pulsation=pulsations[0],
+        mask=mask,
+        bright=mask & bright_voxels(pulsations[0]),
+        slice_axis=slice_axis,
+        radians_per_s=math.tau * heartbeat.rate_bpm / 60,
+        gating_errors=gating_errors(heartbeat, clock),
+    )
+    fits = zip(models, pulsations, strict=True)
+    return [replace(whole, model=model, pulsation=pulsation) for model, pulsation in fits]
+
+
+def _locking(heartbeat: Heartbeat) -> float:
+    """The least share of an amplitude that the phase's error leaves: that of half of the slices."""
+    if heartbeat.halves_rad is None:
+        return 1.0
+    apart_rad = np.subtract(*heartbeat.halves_rad)[heartbeat.known]
+    return math.sqrt(abs(np.exp(1j * apart_rad).mean()))

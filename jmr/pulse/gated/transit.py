@@ -49,6 +49,8 @@ class Slowness:
     s_mm: float
     half_width_s_mm: float
     """Of the 95 % interval."""
+    recorded_half_width_s_mm: float
+    """What it would be without the errors of a self-gated phase."""
     log_likelihood: float
     """Up to a constant, were the voxels' errors independent."""
     overdispersion: float
@@ -64,7 +66,7 @@ def fit_slowness(segment: SegmentSignal, radians_per_s: float) -> Slowness:
     """
     first = _phase_slope(segment, 0, _coarse_slope(segment))
     if first.coherence < _LEAST_COHERENCE:
-        return Slowness(0.0, np.inf, -np.inf, 1.0)
+        return Slowness(0.0, np.inf, np.inf, -np.inf, 1.0)
     strength = np.mean(np.abs(segment.harmonics) ** 2 / segment.variance, axis=0)
     slopes = {1: first} | {
         index + 1: _phase_slope(segment, index, (index + 1) * first.radians_per_mm)
@@ -76,13 +78,26 @@ def fit_slowness(segment: SegmentSignal, radians_per_s: float) -> Slowness:
     weights = 1 / np.sum(errors**2, axis=1)
     weights /= weights.sum()
     widening = max(1, first.scatter / float(np.linalg.norm(first.errors)))
-    half_width = special.stdtrit(errors.shape[1] - 1, 0.975) * np.linalg.norm(weights @ errors)
+    pooled = widening * weights @ errors / radians_per_s
     return Slowness(
         s_mm=float(weights @ estimates) / radians_per_s,
-        half_width_s_mm=float(widening * half_width) / radians_per_s,
+        half_width_s_mm=half_width_95(pooled),
+        recorded_half_width_s_mm=half_width_95(
+            pooled[: len(pooled) - segment.gating_errors.shape[1]]
+        ),
         log_likelihood=sum(slope.log_likelihood for slope in slopes.values()),
         overdispersion=max(float(widening**2 * np.sum(first.errors**2) * first.curvature), 1.0),
     )
+
+
+def block_sums(by_frame: Float[np.ndarray, "... frame"]) -> Float[np.ndarray, "... block"]:
+    """Errors of neighbouring frames go together. Those of blocks are taken to be independent."""
+    return np.add.reduceat(by_frame, np.arange(0, by_frame.shape[-1], _FRAMES_PER_BLOCK), axis=-1)
+
+
+def half_width_95(errors: Float[np.ndarray, " source"]) -> float:
+    """Of the interval of an estimate to which independent sources added these errors."""
+    return float(special.stdtrit(len(errors) - 1, 0.975) * np.linalg.norm(errors))
 
 
 def _coarse_slope(segment: SegmentSignal) -> float:
@@ -115,9 +130,8 @@ def _phase_slope(segment: SegmentSignal, index: int, slope: float) -> _Slope:
 
     levers = turned.real * place_mm / curvature * turn(slope) / deviation
     by_frame = (levers @ segment.influence[:, index]).imag
-    errors = np.add.reduceat(by_frame, np.arange(0, len(by_frame), _FRAMES_PER_BLOCK))
     by_source = (index + 1) * (turned.real**2 * place_mm / curvature) @ segment.gating_errors
-    errors = np.append(errors, by_source)
+    errors = np.append(block_sums(by_frame), by_source)
     part = np.digitize(place_mm, np.linspace(place_mm.min(), place_mm.max(), _PARTS + 1)[1:-1])
     energy = np.bincount(part, turned.real**2)
     strays = np.bincount(part, turned.real * turned.imag)[energy > 0] ** 2 / energy[energy > 0]

@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from jmr.pulse.gated.segments import split_at_branches, trace_course
 from jmr.pulse.neighbourhoods import BLOCK, NEIGHBOURS, connected_parts, gather, without_specks
+from jmr.scan.brain import brain_if_in_a_head
 
 _SHORTEST_VOXELS = 8
 _WIDEST_VOXELS = 11
@@ -17,6 +18,8 @@ _RING_QUANTILE = 0.58
 """A vessel crosses less than the rest of a ring around it. A sheet fills half, even at its rim."""
 _RING_POINTS = 24
 _LEAST_THIN_SHARE = 0.6
+_BRAIN_MARGIN_MM = 5.0
+"""The basal arteries and the sinuses lie on the brain, up to their own width from its tissue."""
 
 
 def find_segments(
@@ -42,6 +45,20 @@ def find_segments(
         for vessel in _long_parts(without_specks(inside, _SHORTEST_VOXELS), size_mm):
             labels[box] += np.where(vessel > 0, vessel + labels.max(), 0)
     return labels
+
+
+def outside_the_brain(
+    labels: Int[np.ndarray, "x y z"],
+    anatomy: Float[np.ndarray, "x y z"],
+    size_mm: Float[np.ndarray, "3"],
+) -> Bool[np.ndarray, "x y z"]:
+    """The segments that lie mostly beyond the brain. An image that shows no skull has none."""
+    brain = brain_if_in_a_head([anatomy], size_mm) if labels.any() else None
+    if brain is None:
+        return np.zeros(labels.shape, bool)
+    beyond = np.asarray(ndimage.distance_transform_edt(~brain, size_mm)) > _BRAIN_MARGIN_MM
+    is_outside = 2 * np.bincount(labels.ravel(), beyond.ravel()) > np.bincount(labels.ravel())
+    return is_outside[labels] & (labels > 0)
 
 
 def _long_parts(region: np.ndarray, size_mm: np.ndarray) -> Iterator[np.ndarray]:

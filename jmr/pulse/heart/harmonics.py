@@ -1,6 +1,8 @@
 """Each voxel's pulsation, from the phase of the heart at its slice's own acquisition times."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +18,8 @@ HARMONICS = 3  # a pulse rises faster than it falls, which one sinusoid cannot s
 _DRIFT_S = 60.0  # for each degree of the drift, which thus stays far slower than breathing
 _FRAMES_PER_DRIFT_TERM = 15  # leaves most of the degrees of freedom for measuring the noise
 _WORST_VARIANCE_INFLATION = 25  # five times the error of phases that cover the cycle evenly
+_ROUNDING = 1e-7  # of the largest value, in float32: even a constant voxel has this much noise
+_LEAST_UNIT = 1e-35  # for a blank slice; float32 still holds its inverse
 
 
 @dataclass(frozen=True)
@@ -25,10 +29,12 @@ class CardiacModel:
     known: Bool[np.ndarray, "slice frame"]
     design: Float[np.ndarray, "slice frame term"]
     estimator: Float[np.ndarray, "slice term frame"]
+    first_frame: int = 0
+    """Of the series, if the model covers only a stretch of it."""
 
     @property
     def freedom(self) -> Int[np.ndarray, " slice"]:
-        return self.known.sum(axis=1) - self.design.shape[2]
+        return np.maximum(self.known.sum(axis=1) - self.design.shape[2], 1)
 
     @property
     def harmonic_estimator(self) -> Complex[np.ndarray, "slice harmonic frame"]:
@@ -48,14 +54,18 @@ class CardiacModel:
     def residuals(
         self, curves: Float[np.ndarray, "voxel frame"], slices: Int[np.ndarray, " voxel"]
     ) -> Float[np.ndarray, "voxel frame"]:
-        """Scaled up for the degrees of freedom that the fit took."""
         residuals = np.zeros(curves.shape)
-        for index in np.unique(slices):
-            chosen, known = curves[slices == index], self.known[index]
-            fitted = chosen @ self.estimator[index].T @ self.design[index].T
-            scale = np.sqrt(known.sum() / self.freedom[index])
-            residuals[slices == index] = scale * (chosen * known - fitted)
+        for index in np.unique(slices).tolist():
+            residuals[slices == index] = self.slice_residuals(curves[slices == index], index)
         return residuals
+
+    def slice_residuals(
+        self, curves: Float[np.ndarray, "voxel frame"], index: int
+    ) -> Float[np.ndarray, "voxel frame"]:
+        """Scaled up for the degrees of freedom that the fit took."""
+        curves = np.where(self.known[index], curves, 0)
+        fitted = curves @ self.estimator[index].T @ self.design[index].T
+        return np.sqrt(self.known[index].sum() / self.freedom[index]) * (curves - fitted)
 
 
 @dataclass(frozen=True)
@@ -64,6 +74,10 @@ class Pulsation:
 
     harmonics: Complex[np.ndarray, "x y z harmonic"]
     variance: Float[np.ndarray, "x y z harmonic"]
+    mean: Float[np.ndarray, "x y z"]
+    """Over the known frames, without the harmonics."""
+    noise: Float[np.ndarray, "x y z"]
+    """The deviation of one frame about the fit."""
 
     @property
     def score(self) -> Complex[np.ndarray, "x y z"]:
@@ -72,7 +86,10 @@ class Pulsation:
 
     def cycle(self, phases: int) -> Float[np.ndarray, "x y z phase"]:
         angles = 2 * np.pi * np.outer(np.arange(1, HARMONICS + 1), np.arange(phases)) / phases
-        return np.real(self.harmonics @ np.exp(1j * angles)).astype(np.float32)
+        parts = np.concatenate([np.real(self.harmonics), np.imag(self.harmonics)], -1)
+        return parts.astype(np.float32) @ np.vstack(
+            [np.cos(angles), -np.sin(angles)], dtype=np.float32
+        )
 
 
 def drift_basis(clock: Clock) -> Float[np.ndarray, "frame term"]:
@@ -93,38 +110,88 @@ def cardiac_model(
     return CardiacModel(known, design, np.linalg.inv(gram) @ design.transpose(0, 2, 1))
 
 
+def half_models(
+    phase: Phase, clock: Clock, known: Bool[np.ndarray, "slice frame"]
+) -> tuple[CardiacModel, CardiacModel]:
+    """Of the first and the second half of what is known, each with a drift of its own."""
+    counts = np.cumsum(known.sum(axis=0))
+    middle = int(np.searchsorted(counts, counts[-1] / 2)) + 1
+
+    def within(frames: slice) -> CardiacModel:
+        starts_s = clock.frame_starts_s[frames]
+        own_clock = replace(clock, frame_starts_s=starts_s - starts_s[0])
+        model = cardiac_model(phase[:, frames], own_clock, known[:, frames])
+        return replace(model, first_frame=frames.start)
+
+    return within(slice(0, middle)), within(slice(middle, None))
+
+
 def fit_pulsation(
     series: Float[np.ndarray, "x y z frame"], slice_axis: int, model: CardiacModel
 ) -> Pulsation:
     """Least squares in every voxel."""
-    slices, unit = np.moveaxis(series, slice_axis, 0), max(series.max(), -series.min())
-
-    def fit_slice(index: int) -> tuple[np.ndarray, np.ndarray]:
-        curves = slices[index] / unit
-        parts = (curves - curves[..., :1], model.estimator[index], model.design[index])
-        arrays = (jnp.asarray(part.astype(np.float32)) for part in (*parts, model.known[index]))
-        return jax.tree.map(np.asarray, project_slice(*arrays))
-
-    fitted = zip(*map_threads(fit_slice, range(len(slices))), strict=True)
-    terms, misfit = (np.array(part, np.float64) for part in fitted)
-    harmonics = terms[..., :HARMONICS] + 1j * terms[..., HARMONICS : 2 * HARMONICS]
-    gain = np.sum(np.abs(model.harmonic_estimator) ** 2, axis=2) / (2 * model.freedom[:, None])
-    rounding = model.freedom.max() * 1e-14
-    variance = (misfit[..., None] + rounding) * gain[:, None, None]
-    return Pulsation(
-        np.moveaxis(harmonics * float(unit), 0, slice_axis),
-        np.moveaxis(variance * float(unit) ** 2, 0, slice_axis),
-    )
+    return fit_pulsations(series, slice_axis, [model])[0]
 
 
-@jax.jit
+def fit_pulsations(
+    series: Float[np.ndarray, "x y z frame"], slice_axis: int, models: Sequence[CardiacModel]
+) -> list[Pulsation]:
+    """`fit_pulsation` for each model, in one pass over the series."""
+    slices, firsts = np.moveaxis(series, slice_axis, 0), tuple(own.first_frame for own in models)
+
+    def fit_slice(index: int) -> list[tuple[np.ndarray, ...]]:
+        # A file's frames lie one after another, so this order spares a transposition.
+        frames = np.ascontiguousarray(slices[index].T, np.float32).reshape(series.shape[3], -1)
+        parts = [(own.estimator[index], own.design[index], own.known[index]) for own in models]
+        parts = jax.tree.map(lambda part: part.astype(np.float32), parts)
+        return jax.tree.map(np.asarray, project_slice(frames, parts, firsts))
+
+    def volume(values: np.ndarray) -> np.ndarray:
+        planes = values.reshape(len(slices), *slices.shape[2:0:-1], *values.shape[2:])
+        return np.moveaxis(planes.swapaxes(1, 2), 0, slice_axis)
+
+    def pulsation(model: CardiacModel, fitted: Sequence[tuple[np.ndarray, ...]]) -> Pulsation:
+        terms, mean, misfit, unit = (np.array(part, float) for part in zip(*fitted, strict=True))
+        scatter = misfit * (unit**2 / model.freedom)[:, None]
+        noise = np.sqrt(scatter + (_ROUNDING * unit.max()) ** 2)
+        gain = np.sum(np.abs(model.harmonic_estimator) ** 2, axis=2) / 2
+        return Pulsation(
+            harmonics=volume(terms[..., :HARMONICS] + 1j * terms[..., HARMONICS:]),
+            variance=volume(noise[..., None] ** 2 * gain[:, None]),
+            mean=volume(mean),
+            noise=volume(noise),
+        )
+
+    by_model = zip(*map_threads(fit_slice, range(len(slices))), strict=True)
+    return [pulsation(model, fitted) for model, fitted in zip(models, by_model, strict=True)]
+
+
+@partial(jax.jit, static_argnames="firsts")
 def project_slice(
-    curves: Float[Array, "row column frame"],
+    frames: Float[Array, "frame voxel"] | np.ndarray,
+    models: list[tuple[Array | np.ndarray, ...]],
+    firsts: tuple[int, ...],
+) -> list[tuple[Array, ...]]:
+    """`_project` for each estimator, design and weights, from its first frame on."""
+    return [
+        _project(jnp.asarray(frames)[first : first + len(parts[2])], *map(jnp.asarray, parts))
+        for first, parts in zip(firsts, models, strict=True)
+    ]
+
+
+def _project(
+    frames: Float[Array, "frame voxel"],
     estimator: Float[Array, "term frame"],
     design: Float[Array, "frame term"],
     known: Float[Array, " frame"],
-) -> tuple[Float[Array, "row column term"], Float[Array, "row column"]]:
-    """Each voxel's terms, and its sum of squared residuals."""
-    terms = jnp.einsum("rcf,tf->rct", curves, estimator, precision="highest")
-    fitted = jnp.einsum("rct,ft->rcf", terms, design, precision="highest")
-    return terms, jnp.sum(jnp.square(curves * known[None, None] - fitted), axis=2)
+) -> tuple[Array, ...]:
+    """Each voxel's harmonic terms, mean and squared residuals, and the residuals' unit."""
+    # Changes from one known frame, in units of the peak, keep their digits and cannot overflow.
+    frames = jnp.where(known[:, None] > 0, frames, 0)
+    reference, unit = frames[jnp.argmax(known)], jnp.maximum(jnp.abs(frames).max(), _LEAST_UNIT)
+    changes = known[:, None] * (frames - reference[None]) / unit
+    terms = jnp.matmul(estimator, changes, precision="highest")
+    misfit = jnp.square(changes - jnp.matmul(design, terms, precision="highest")).sum(axis=0)
+    mean_drift = design[:, 2 * HARMONICS :].sum(axis=0) / jnp.maximum(known.sum(), 1)
+    mean = reference + unit * jnp.matmul(mean_drift, terms[2 * HARMONICS :], precision="highest")
+    return unit * terms[: 2 * HARMONICS].T, mean, misfit, unit
