@@ -19,9 +19,11 @@ from jmr.pulse.regressors import slice_regressors
 
 _ACTIVITY_HZ = 0.1  # the blood's response passes little that is faster
 _MOST_SLOW_SHARE = 0.5  # of the frames, so that some are left to measure the pulse at a long TR
-_RIDGE = 0.01
-"""Of a regressor's energy. A fast part this small is mere leakage, as slow activity has too."""
-_LEAST_SINGULAR_VALUE = 1e-6  # of the largest; gaps make the slow terms depend on each other
+_RIDGE = 0.001
+"""Of a regressor's energy. It is ten times what leaks from a slow sine into the fast part."""
+_SINES_PER_CYCLE = 2  # whole cycles alone would let the sines between them leak into the fit
+_LEAKAGE = 0.01  # of a slow sine's size; each tenth of that would cost two more terms
+_ROUNDING = 1e-6  # gaps make the slow terms depend on each other
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,7 @@ def remove_pulse(
         model = _slice_model(regressors[index], slow, heartbeat.known[index])
         curves = jnp.asarray(sources[index].astype(np.float32, copy=False))
         targets[index], removed = _clean_slice(curves, model)
-        return np.asarray(removed), _visible_share(model)
+        return np.asarray(removed), _visible_share(regressors[index, :, :2], model)
 
     results = []
     for result in map_threads(clean, range(len(sources)), large=True):
@@ -85,13 +87,19 @@ def remove_pulse(
 
 
 def _slow_terms(clock: Clock) -> tuple[Float[np.ndarray, "frame term"], float]:
-    """Cosines, and a line for the slope that they lack at both ends. Also their shortest period."""
-    duration_s = float(clock.frame_starts_s[-1] + clock.frame_time_s)
-    position = (clock.frame_starts_s + clock.frame_time_s / 2) / duration_s
-    most_cycles = _MOST_SLOW_SHARE * len(position) / 2
-    period_s = max(1 / _ACTIVITY_HZ, duration_s / most_cycles)
-    half_cycles = np.arange(np.ceil(2 * duration_s / period_s) + 1)
-    return np.column_stack([position, np.cos(np.pi * np.outer(position, half_cycles))]), period_s
+    """The fewest terms that hold every slow sine, whatever its phase. Also the shortest period."""
+    starts_s = clock.frame_starts_s
+    period_s = max(1 / _ACTIVITY_HZ, 2 * clock.frame_time_s / _MOST_SLOW_SHARE)
+    count = _SINES_PER_CYCLE * int(np.ceil(starts_s[-1] / period_s)) + 1
+    angles = 2 * np.pi * np.outer(starts_s, np.linspace(0, 1 / period_s, count))
+    terms = _span(np.hstack([np.cos(angles), np.sin(angles)]), _LEAKAGE)
+    return terms[:, terms.any(axis=0)], period_s
+
+
+def _span(columns: np.ndarray, tolerance: float) -> Float[np.ndarray, "frame term"]:
+    """Orthonormal. Terms that the columns hardly hold are zero, so that all slices have as many."""
+    vectors, sizes, _ = np.linalg.svd(columns, full_matrices=False)
+    return vectors * (sizes > tolerance * sizes[0])
 
 
 def _slice_model(
@@ -99,8 +107,7 @@ def _slice_model(
     slow: Float[np.ndarray, "frame term"],
     known: Bool[np.ndarray, " frame"],
 ) -> _SliceModel:
-    vectors, sizes, _ = np.linalg.svd(slow * known[:, None], full_matrices=False)
-    basis = vectors * (sizes > _LEAST_SINGULAR_VALUE * sizes[0])
+    basis = _span(slow * known[:, None], _ROUNDING)
     fast = regressors - basis @ (basis.T @ regressors)
     gram = fast.T @ fast + _RIDGE * len(known) / 2 * np.eye(fast.shape[1])
     # In this order, what the aliases of two harmonics share goes to the lower and stronger one.
@@ -109,9 +116,10 @@ def _slice_model(
     return _SliceModel(known, *(part.astype(np.float32) for part in parts))
 
 
-def _visible_share(model: _SliceModel) -> float:
-    fast, whole = (np.square(part[:, :2]).sum() for part in (model.probes, model.waves))
-    return float(fast / whole) if whole else 0.0
+def _visible_share(first: Float[np.ndarray, "frame 2"], model: _SliceModel) -> float:
+    """A cosine and a sine together have an energy of 1 in each frame."""
+    fast_energy = np.square(first).sum() - np.square(model.slow.T @ first).sum()
+    return float(max(fast_energy, 0) / max(int(model.known.sum()), 1))
 
 
 @jax.jit

@@ -40,4 +40,5 @@ def _harmonics(
 def _in_pairs(
     harmonics: Complex[np.ndarray, "*shape harmonic"],
 ) -> Float[np.ndarray, "*shape wave"]:
-    return np.stack([harmonics.real, harmonics.imag], axis=-1).reshape(*harmonics.shape[:-1], -1)
+    pairs = np.stack([np.real(harmonics), np.imag(harmonics)], axis=-1)
+    return pairs.reshape(*harmonics.shape[:-1], -1)
