@@ -77,7 +77,9 @@ def pulse_fits():
     for settings in ({}, {"method": "mrai", "max_iterations": 1}, {"method": "regression"}):
         pulse.fit_pulse(scan.series[:16, :8], scan.acquisition, pulse.PulseSettings(**settings))
     scan = pulse.gated_phantom(speeds_m_s=[2.0], frames=60, length_mm=40.0)
-    pulse.fit_gated(scan.series, scan.acquisition, scan.recording)
+    fit = pulse.fit_gated(scan.series, scan.acquisition, scan.recording)
+    fit.in_regions(scan.series, scan.labels)
+    pulse.remove_pulse(scan.series, scan.acquisition, fit.heartbeat)
 
 
 def perfusion_fits():

@@ -101,4 +101,7 @@ def _coarsening(length: int, factor: int) -> Float[np.ndarray, "coarse fine"]:
 def filter_frames(
     frames: Float[Array, "frame z y x"], filters: tuple[Array, ...]
 ) -> Float[Array, "frame coarse_x coarse_y coarse_z"]:
-    return jnp.einsum("fzyx,ax,by,cz->fabc", frames, *filters, precision="highest")
+    # In the order in which the axes are stored, this takes half the time of one contraction.
+    for axes, own in zip(("ax,fzyx->fzya", "by,fzya->fzba", "cz,fzba->fabc"), filters, strict=True):
+        frames = jnp.einsum(axes, own, frames, precision="highest")
+    return frames

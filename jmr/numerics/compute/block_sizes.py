@@ -39,6 +39,7 @@ VOXEL_WISE_FITS = BlockSize(1024, 16384)
 MIXTURE_CALL = BlockSize(4096, 32768)
 MIXTURE_STEP = BlockSize(256, 32768)  # within one such call
 KSPACE_VALUES = BlockSize(2**18, 2**22)  # each is spread over a kernel of 16 points
+SLICE_VALUES = BlockSize(2**20, 2**26)  # of a slice's frames, which several fits read in turn
 NNLS_TARGETS = BlockSize(2048, 32768)
 NNLS_LANES = BlockSize(64, 4096)
 

@@ -79,7 +79,9 @@ def region_pulsations(
     errors = block_sums(_frame_errors(series, fitted, voxels, region, weights, len(numbers)))
 
     def of_region(index: int, own: np.ndarray) -> RegionPulsation:
-        gating_rad = lag_shares[own] @ fitted.gating_errors[voxels[own, fitted.slice_axis]]
+        slices = voxels[own, fitted.slice_axis]
+        by_slice = np.bincount(slices, lag_shares[own], len(fitted.gating_errors))
+        gating_rad = by_slice @ fitted.gating_errors
         lag_error_rad = half_width_95(np.append(errors[index, 1], gating_rad))
         delay, darkening = _delay(fitted, tuple(voxels[own].T), axis_rad[index], lag_error_rad)
         lit = tuple(voxels[own[bright[own]]].T)

@@ -76,14 +76,14 @@ def _long_parts(region: np.ndarray, size_mm: np.ndarray) -> Iterator[np.ndarray]
 
 def _is_thin(amplitude: np.ndarray, candidates: np.ndarray, size_mm: np.ndarray) -> np.ndarray:
     """Whether a voxel stands out from most of the ring around it, in whichever plane that lies."""
-    voxels, thin = np.argwhere(candidates), np.zeros(candidates.shape, bool)
+    thin = np.zeros(candidates.shape, bool)
     for radius in {_RING_VOXELS, max(_RING_VOXELS, _WIDE_RING_MM / size_mm.mean())}:
-        rings = (
-            np.max([gather(amplitude, voxels, layer) for layer in ring], axis=0)
-            for ring in _rings(radius)
-        )
-        around = np.max([np.quantile(ring, _RING_QUANTILE, axis=1) for ring in rings], axis=0)
-        thin[candidates] |= amplitude[candidates] > _CONTRAST * around
+        voxels = np.argwhere(candidates & ~thin)
+        for ring in _rings(radius):  # most voxels fail an early ring, and are spared the others
+            layers = gather(amplitude, voxels, ring.reshape(-1, 3)).reshape(-1, *ring.shape[:2])
+            around = np.quantile(layers.max(axis=1), _RING_QUANTILE, axis=1)
+            voxels = voxels[amplitude[tuple(voxels.T)] > _CONTRAST * around]
+        thin[tuple(voxels.T)] = True
     return thin
 
 

@@ -11,7 +11,8 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from numpy.polynomial import legendre
 from scipy import special
 
-from jmr.numerics.compute.batching import map_threads
+from jmr.numerics.compute.batching import map_threads, pad_to
+from jmr.numerics.compute.block_sizes import SLICE_VALUES
 from jmr.pulse.heart.clock import Clock, Phase
 
 HARMONICS = 3  # a pulse rises faster than it falls, which one sinusoid cannot show
@@ -138,13 +139,19 @@ def fit_pulsations(
 ) -> list[Pulsation]:
     """`fit_pulsation` for each model, in one pass over the series."""
     slices, firsts = np.moveaxis(series, slice_axis, 0), tuple(own.first_frame for own in models)
+    voxels, values = slices[0, ..., 0].size, slices[0].size
+    width = -(-voxels // -(-values // SLICE_VALUES.rows(values)))  # of equal blocks of a slice
 
     def fit_slice(index: int) -> list[tuple[np.ndarray, ...]]:
         # A file's frames lie one after another, so this order spares a transposition.
-        frames = np.ascontiguousarray(slices[index].T, np.float32).reshape(series.shape[3], -1)
+        frames = slices[index].T.reshape(series.shape[3], voxels)
         parts = [(own.estimator[index], own.design[index], own.known[index]) for own in models]
         parts = jax.tree.map(lambda part: part.astype(np.float32), parts)
-        return jax.tree.map(np.asarray, project_slice(frames, parts, firsts))
+        blocks = (pad_to(frames[:, at : at + width], width, 1) for at in range(0, voxels, width))
+        fitted = [
+            project_slice(np.ascontiguousarray(own, np.float32), parts, firsts) for own in blocks
+        ]
+        return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:voxels], *fitted)
 
     def volume(values: np.ndarray) -> np.ndarray:
         planes = values.reshape(len(slices), *slices.shape[2:0:-1], *values.shape[2:])
@@ -152,7 +159,7 @@ def fit_pulsations(
 
     def pulsation(model: CardiacModel, fitted: Sequence[tuple[np.ndarray, ...]]) -> Pulsation:
         terms, mean, misfit, unit = (np.array(part, float) for part in zip(*fitted, strict=True))
-        scatter = misfit * (unit**2 / model.freedom)[:, None]
+        scatter = misfit * unit**2 / model.freedom[:, None]
         noise = np.sqrt(scatter + (_ROUNDING * unit.max()) ** 2)
         gain = np.sum(np.abs(model.harmonic_estimator) ** 2, axis=2) / 2
         return Pulsation(
@@ -185,7 +192,7 @@ def _project(
     design: Float[Array, "frame term"],
     known: Float[Array, " frame"],
 ) -> tuple[Array, ...]:
-    """Each voxel's harmonic terms, mean and squared residuals, and the residuals' unit."""
+    """Each voxel's harmonic terms, mean and squared residuals, and their unit."""
     # Changes from one known frame, in units of the peak, keep their digits and cannot overflow.
     frames = jnp.where(known[:, None] > 0, frames, 0)
     reference, unit = frames[jnp.argmax(known)], jnp.maximum(jnp.abs(frames).max(), _LEAST_UNIT)
@@ -194,4 +201,4 @@ def _project(
     misfit = jnp.square(changes - jnp.matmul(design, terms, precision="highest")).sum(axis=0)
     mean_drift = design[:, 2 * HARMONICS :].sum(axis=0) / jnp.maximum(known.sum(), 1)
     mean = reference + unit * jnp.matmul(mean_drift, terms[2 * HARMONICS :], precision="highest")
-    return unit * terms[: 2 * HARMONICS].T, mean, misfit, unit
+    return unit * terms[: 2 * HARMONICS].T, mean, misfit, jnp.full_like(misfit, unit)
