@@ -28,6 +28,8 @@ SUBJECTS = (
     "odf_changes",
     "pulse",
     "heartbeat",
+    "pulsatility",
+    "cleaning",
     "perfusion",
     "bolus",
     "stroke",

@@ -15,7 +15,7 @@ WINDOW_S = 10.0
 _STEP_S = 1.0
 _LEAST_KNOWN = 0.5  # of a window; the error of a rate grows as its stretch shrinks
 _ERROR_WINDOWS = 3  # a spell of poor signal widens the interval for about this long
-_UNRESOLVED_BEATS = 0.015
+_UNRESOLVED_BEATS = 0.02
 """Both halves of the slices smooth over the timing of single beats, so their difference hides
 this error. Its size is as in runs that measured pulses drive."""
 _DEVIATIONS_95 = float(special.ndtri(0.975))
