@@ -12,7 +12,7 @@ from jmr.settings.base import option_name
 _OF_ONE_SUBJECT = {
     "mask": "Give a tree of masks with --masks",
     "b1": "Leave it out",
-    "physio": "With --method gated, each scan finds its own recording",
+    "physio": "Leave it out, so that each scan finds its own recording",
     "labels": "Leave it out, so that each scan finds its own vessels",
     "lesion": "Leave it out",
     "aif": "Leave it out, so that each scan finds its own arteries",
@@ -29,6 +29,7 @@ def overridden_flags(options: RunOptions, cohort: CohortOptions) -> list[str]:
         ("--mask", "--masks"): given.get("mask") and cohort.masks,
         ("--auto-mask", "--masks"): given.get("auto_mask", "auto") != "auto" and cohort.masks,
         ("--regions", "--segmentations"): given.get("regions") and cohort.segmentations,
+        ("--ignore-recordings", "--physio"): cohort.ignore_recordings and given.get("physio"),
         ("--jobs", "--scheduler"): cohort.jobs > 1 and cohort.scheduler,
     }
     return [

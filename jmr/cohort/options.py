@@ -25,6 +25,9 @@ class CohortOptions(Settings):
     own_estimates: bool = False
     """Let each diffusion scan estimate its own response and weights. By default the scans of a
     protocol share them, so that they can be compared."""
+    ignore_recordings: bool = False
+    """Seek the heartbeat of each fMRI run in its images. By default a run's *_physio.tsv.gz is
+    used, if it has one."""
     scheduler: str | None = None
     """Address of a dask.distributed scheduler whose workers see the same files. By default, scans
     run on this machine."""

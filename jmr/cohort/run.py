@@ -10,13 +10,14 @@ from jmr.cohort import protocols
 from jmr.cohort.given import check_given_files, overridden_flags
 from jmr.cohort.jobs import SHARED, Job, connect, result_folder_of, run_jobs
 from jmr.cohort.options import CohortOptions
-from jmr.cohort.related import find_mask, find_recording, find_regions
+from jmr.cohort.related import find_mask, find_recording, find_regions, self_gating_doubts
 from jmr.cohort.scans import SUFFIXES, Scan, chosen_scans, find_scans
 from jmr.cohort.strays import stray_files, stray_warning
 from jmr.cohort.summary import Outcome, protocol_doubts, write_summary
 from jmr.cohort.tilts import tilt_doubts
 from jmr.cohort.tree import bids_path, open_tree
 from jmr.commands.declaration import Command, RunOptions
+from jmr.commands.pulse.options import PulseOptions
 from jmr.commands.stored_settings import format_settings
 from jmr.errors import InputError
 from jmr.io.bids import stem
@@ -68,6 +69,9 @@ def run_cohort(
         return run_jobs(jobs, started_ns, cohort.scheduler, cohort.jobs)
 
     outcomes, planned, acquired = _plan(command.name, scans, chosen, root, options, cohort)
+    if _seeks_recordings(options, cohort):
+        recordings = {scan: vars(own)["physio"] for scan, own in planned.items()}
+        doubts += self_gating_doubts(recordings, root)
     if protocols.has_estimates(options) and not cohort.own_estimates:
         progress("Shared estimates", 0, 1)
         groups = protocols.group_by_protocol(acquired, tree / SHARED)
@@ -151,9 +155,14 @@ def _options_for(scan: Scan, root: Path, options: RunOptions, cohort: CohortOpti
         files["mask"] = find_mask(scan, cohort.masks)
     if cohort.segmentations is not None:
         files["regions"] = find_regions(scan, cohort.segmentations)
-    if getattr(options, "method", None) == "gated" and vars(options)["physio"] is None:
-        files["physio"] = find_recording(scan, root)
+    if _seeks_recordings(options, cohort):
+        files["physio"] = find_recording(scan, root, required=vars(options)["method"] == "gated")
     return replace(options, **files)
+
+
+def _seeks_recordings(options: RunOptions, cohort: CohortOptions) -> bool:
+    may_gate = isinstance(options, PulseOptions) and options.method in (None, "gated")
+    return may_gate and vars(options)["physio"] is None and not cohort.ignore_recordings
 
 
 def _with_shared_estimates(

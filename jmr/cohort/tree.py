@@ -13,6 +13,7 @@ from jmr.io.storage.results import link_or_copy, whole_record, write_atomically
 _DESCRIPTION = "dataset_description.json"
 _UNITS = {"MWFmap": "%", "TB1map": "%", "T1map": "s", "T2map": "s", "M0map": "arbitrary"}
 """Of the maps that BIDS has a suffix for."""
+_CLEANED = "cleaned"
 _NOT_OF_MAPS = ("part", "echo", "desc", "suffix")
 _OUTSIDE_BIDS = ("/runs", "/shared", "/report.html", "/summary.tsv", "/regions.tsv")
 _FIRST_NAMES = ("*_part-*", "*_echo-*", "**/anat/*_TB1map.nii.gz")
@@ -85,6 +86,8 @@ def bids_path(scan: Scan, command: str, file_name: str) -> Path:
     """
     base, dot, extension = file_name.partition(".")
     keys = entities(scan.name) or {}
+    if base == _CLEANED:
+        return scan.folder / f"{_cleaned_name(scan)}{dot}{extension}"
     kind = scan.suffix * (scan.suffix != SUFFIXES[command][0])
     lead = keys.get("desc", "") + f"echo{keys.get('echo')}" * ("echo" in keys) + kind
     if base in _UNITS:
@@ -99,8 +102,18 @@ def bids_path(scan: Scan, command: str, file_name: str) -> Path:
     return folder / f"{'_'.join(parts)}_{suffix}{dot}{extension}"
 
 
+def _cleaned_name(scan: Scan) -> str:
+    """It is a scan like its source, so that other programs find it, and keeps its echo."""
+    keys = entities(scan.name) or {}
+    description = keys.pop("desc", "") + _CLEANED
+    parts = [f"{key}-{value}" for key, value in keys.items() if key != "suffix"]
+    return "_".join([*parts, f"desc-{description}", scan.suffix])
+
+
 def _first_name(scan: Scan, command: str, file_name: str) -> str:
     base, dot, extension = file_name.partition(".")
+    if base == _CLEANED:  # no release has named it otherwise
+        return bids_path(scan, command, file_name).name
     if base in _UNITS:
         return f"{scan.prefix}_{file_name}"
     if base == "mask":
