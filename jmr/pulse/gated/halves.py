@@ -29,7 +29,7 @@ class Halves:
     voxels: int
     """That pulsate in the half which has fewer."""
     concordance: float
-    """Of amplitude and phase together: 1 if they repeat, and 0 if they are unrelated."""
+    """Of amplitude and phase together: 1 if they repeat, and 0 if they are unrelated or opposed."""
     second_start_s: float
 
     @property
@@ -64,7 +64,7 @@ def compare_halves(
         pulsatility_percent=np.array([half.pulsatility_percent[lit] for half in (first, second)]),
         delay_ms=first.ms_per_radian * np.array([lag_rad, lag_rad + later_rad]),
         voxels=min(int(own.sum()) for own in chosen),
-        concordance=min(_concordance(first, second, own) for own in chosen),
+        concordance=max(min(_concordance(first, second, own) for own in chosen), 0.0),
         second_start_s=second_start_s,
     )
 
