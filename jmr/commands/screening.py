@@ -43,6 +43,13 @@ class Screened:
     def left_out(self) -> Bool[np.ndarray, " volume"]:
         return self.screening.left_out & self.is_mended
 
+    def usable(self, slice_axis: int) -> Bool[np.ndarray, "slice volume"]:
+        """For a fit that needs no stand-ins. Bad slices across another axis cost their volume."""
+        bad = self.screening.bad_slices & self.is_mended
+        if self.image.grid.stored is not None or slice_axis != self.screening.slice_axis:
+            bad = np.tile(bad.any(axis=0), (self.image.grid.shape[slice_axis], 1))
+        return ~(bad | self.left_out)
+
     def series(self) -> np.ndarray:
         """All volumes, with predictions in place of bad slices and of those `left_out`."""
         if not self.is_mended or self.screening.is_clean:

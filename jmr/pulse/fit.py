@@ -11,16 +11,15 @@ from jmr.numerics.solution import silent
 from jmr.pulse.acquisition import EpiAcquisition
 from jmr.pulse.centred.fit import fit_centred
 from jmr.pulse.gated.fit import GatedFit, fit_to_heartbeat
-from jmr.pulse.heart import checks
-from jmr.pulse.heart.clock import Clock
+from jmr.pulse.gating import Gate, as_run, choose_gate
 from jmr.pulse.heart.heartbeat import Heartbeat
-from jmr.pulse.heart.recording import PulseRecording, recorded_heartbeat
-from jmr.pulse.heart.search import NOT_FOUND, search_heartbeat
+from jmr.pulse.heart.recording import PulseRecording
 from jmr.pulse.inputs import checked_labels, checked_series, named_method, warn_of_idle_settings
 from jmr.pulse.mrai.fit import fit_mrai
 from jmr.pulse.regression import fit_regression
 from jmr.pulse.result import PulseFit
-from jmr.scan.checks import Check
+from jmr.pulse.selfgating.search import NOT_FOUND, search_heartbeat
+from jmr.scan.checks import announced
 from jmr.settings.pulse import PulseSettings
 
 FEWEST_FRAMES = 40
@@ -36,14 +35,16 @@ def find_heartbeat(
     *,
     mask: np.ndarray | None = None,
     near_bpm: float | None = None,
+    usable: np.ndarray | None = None,
     progress: Progress = silent,
 ) -> Heartbeat | None:
     """The phase of the heart at each slice's time, from the voxels in `mask`, if they show one.
 
-    `near_bpm` chooses among the aliases of the rate that the images cannot tell apart.
+    `near_bpm` chooses among the aliases of the rate that the images cannot tell apart. `usable` is
+    as in `fit_gated`.
     """
     series, mask, _ = checked_series(series, acquisition, mask, 2)
-    return search_heartbeat(series, acquisition, mask, near_bpm, progress)
+    return search_heartbeat(as_run(series, acquisition, mask, usable), near_bpm, progress)
 
 
 def fit_pulse(
@@ -65,26 +66,16 @@ def fit_pulse(
     """
     settings = settings or PulseSettings()
     method = named_method(settings, recording is not None or labels is not None)
-    fewest_frames = 3 if method == "regression" else 2
-    fewest_frames = fewest_frames if recording is None else FEWEST_FRAMES
-    series, mask, measured = checked_series(series, acquisition, mask, fewest_frames)
-    heartbeat = None
-    if method in (None, "gated") and recording is None:
-        heartbeat = search_heartbeat(series, acquisition, mask, settings.heart_rate_bpm, progress)
-        if heartbeat is None and method == "gated":
-            raise InputError(NOT_FOUND)
-        if heartbeat is None:
-            on_no_heartbeat()
-    method = method or ("centred" if heartbeat is None else "gated")
-    warn_of_idle_settings(settings, method)
-    if recording is not None and settings.heart_rate_bpm is not None:
-        warn("'heart-rate' has no effect with a recording.")
-
-    if method == "gated":
-        given = (recording, heartbeat, labels, settings.speed_per)
-        return fit_checked_series(
-            series, acquisition, mask, *given, compare=True, progress=progress
+    if method in (None, "gated"):
+        gated = fit_if_beating(
+            series, acquisition, settings, mask, recording, labels, usable=None, progress=progress
         )
+        if gated is not None:
+            return gated
+        on_no_heartbeat()
+    fewest_frames = 3 if method == "regression" else 2
+    series, mask, measured = checked_series(series, acquisition, mask, fewest_frames)
+    warn_of_idle_settings(settings, method or "centred")
     starts_s = acquisition.frame_starts_s
     if starts_s is not None and not np.allclose(
         np.diff(starts_s), acquisition.frame_time_s, rtol=0.01
@@ -97,6 +88,34 @@ def fit_pulse(
     return fit_centred(series, acquisition, mask, progress)
 
 
+def fit_if_beating(
+    series: np.ndarray,
+    acquisition: EpiAcquisition,
+    settings: PulseSettings,
+    mask: np.ndarray | None,
+    recording: PulseRecording | None,
+    labels: np.ndarray | None,
+    usable: np.ndarray | None,
+    progress: Progress,
+) -> GatedFit | None:
+    """The gated fit. It is None if there is no heartbeat, and nothing asks for this method."""
+    fewest_frames = 2 if recording is None else FEWEST_FRAMES
+    series, mask, _ = checked_series(series, acquisition, mask, fewest_frames)
+    labels = None if labels is None else checked_labels(labels, mask)
+    run = as_run(series, acquisition, mask, usable)
+    gate = choose_gate(run, recording, near_bpm=settings.heart_rate_bpm, progress=progress)
+    if gate.heartbeat is None and settings.method is None and labels is None:
+        announced(*gate.checks)
+        return None
+    heartbeat = _required(gate)
+    warn_of_idle_settings(settings, "gated")
+    if recording is not None and settings.heart_rate_bpm is not None:
+        warn("'heart-rate' has no effect with a recording.")
+    return fit_to_heartbeat(
+        series, acquisition, mask, heartbeat, gate.checks, labels, settings.speed_per, progress
+    )
+
+
 def fit_gated(
     series: np.ndarray,
     acquisition: EpiAcquisition,
@@ -107,6 +126,7 @@ def fit_gated(
     labels: np.ndarray | None = None,
     speed_per: Literal["tree", "segment"] = "tree",
     compare: bool = True,
+    usable: np.ndarray | None = None,
     progress: Progress = silent,
 ) -> GatedFit:
     """Fit each voxel's harmonics of the heartbeat, then their delay along each tree of vessels.
@@ -114,37 +134,20 @@ def fit_gated(
     The heartbeat is that of the `recording`, or else is found in the images. `heartbeat` is what
     `find_heartbeat` gave, and saves that search. `labels` numbers the segments from 1. Without it
     they are found, and cut at their branches. With `compare`, a recording is checked against the
-    heartbeat in the images.
+    images, and so is the order of the slices. `usable` is False for the frames to leave out, or
+    for single slices if its shape is (slice, frame).
     """
     series, mask, _ = checked_series(series, acquisition, mask, FEWEST_FRAMES)
-    return fit_checked_series(
-        series, acquisition, mask, recording, heartbeat, labels, speed_per, compare, progress
+    labels = None if labels is None else checked_labels(labels, mask)
+    run = as_run(series, acquisition, mask, usable)
+    gate = choose_gate(run, recording, found=heartbeat, compare=compare, progress=progress)
+    return fit_to_heartbeat(
+        series, acquisition, mask, _required(gate), gate.checks, labels, speed_per, progress
     )
 
 
-def fit_checked_series(
-    series, acquisition, mask, recording, heartbeat, labels, speed_per, compare, progress
-):
-    labels = None if labels is None else checked_labels(labels, mask)
-    clock = Clock.of(acquisition, series.shape[3])
-    if heartbeat is not None and heartbeat.times_s.shape != clock.times_s.shape:
-        raise InputError(
-            "The heartbeat was found in other slices or frames than those of the series."
-        )
-    recorded = None if recording is None else recorded_heartbeat(recording, clock)
-    found = heartbeat
-    if found is None and (compare or recorded is None):
-        found = search_heartbeat(series, acquisition, mask, progress=progress)
-    if (heartbeat := recorded or found) is None:
-        raise InputError(NOT_FOUND)
-    own = tuple(_heart_checks(recording, heartbeat, found))
-    return fit_to_heartbeat(series, acquisition, mask, heartbeat, own, labels, speed_per, progress)
-
-
-def _heart_checks(
-    recording: PulseRecording | None, used: Heartbeat, found: Heartbeat | None
-) -> list[Check]:
-    if recording is None:
-        return [checks.alias_check(used)]
-    compared = [] if found is None else [checks.agreement_check(recording, found)]
-    return [checks.recording_check(used), *compared]
+def _required(gate: Gate) -> Heartbeat:
+    if gate.heartbeat is None:
+        causes = [check.message for check in gate.checks if not check.passed]
+        raise InputError(" ".join([*causes, NOT_FOUND]))
+    return gate.heartbeat

@@ -17,6 +17,15 @@ SliceOrder = Literal[
 PulseMethod = Literal["centred", "gated", "mrai", "regression"]
 
 
+def shots_in_turn(order: SliceOrder, shots: int) -> list[int]:
+    """The slices of one band, from the first to be acquired to the last."""
+    numbers = list(range(shots))[:: -1 if order.endswith("descending") else 1]
+    if not order.startswith("interleaved"):
+        return numbers
+    first = int("even" in order)
+    return numbers[first::2] + numbers[1 - first :: 2]
+
+
 @dataclass(frozen=True, kw_only=True)
 class PulseSettings(Settings):
     """Options of `fit_pulse`. The weights apply to a series scaled to a peak of about one."""

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from jmr.errors import InputError, warn
 from jmr.io.acquisition.sidecars import Sidecar, read_sidecar
 from jmr.io.images.volumes import Image
-from jmr.settings.pulse import SliceOrder
+from jmr.settings.pulse import SliceOrder, shots_in_turn
 
 _SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
 _LONGEST_REPETITION_TIME_S = 100.0
@@ -149,14 +149,9 @@ def slice_times_s(
         raise InputError(
             f"{slices} slices do not divide into {multiband} bands. Check --multiband."
         )
-    shots = np.arange(slices // multiband)
     if order == "simultaneous":
         return np.zeros(slices)
-    if order.endswith("descending"):
-        shots = shots[::-1]
-    if order.startswith("interleaved"):
-        first = int("even" in order)
-        shots = np.concatenate([shots[first::2], shots[1 - first :: 2]])
+    shots = shots_in_turn(order, slices // multiband)
     return np.tile(np.argsort(shots) * frame_time_s / len(shots), multiband)
 
 

@@ -1,24 +1,25 @@
 """Whether the heartbeat that gates a fit is the one in the images."""
 
 import numpy as np
+from jaxtyping import Bool
 
 from jmr.pulse.heart.clock import locking
 from jmr.pulse.heart.heartbeat import Heartbeat
 from jmr.pulse.heart.recording import PulseRecording, beat_count, beat_times_s
 from jmr.scan.checks import Check
 
-_LEAST_LOCKING = 0.6  # as in the search, which takes two rhythms that lock so well for one
+_LEAST_LOCKING = 0.6  # two noisy estimates of one rhythm, a radian apart, lock so well
 _MOST_UNKNOWN = 0.1  # a missed beat now and then is usual; more points to the sensor
-_LONGEST_LAG_S = 0.8
+LONGEST_LAG_S = 0.8
 """The pulse reaches a finger, and the oximeter reports it, within this time of the brain."""
 _CLEARLY_BETTER = 0.7
 """Of the mismatch that is left: a shift must bring it down to this share to be believed."""
-_SHIFTS_S = np.arange(-60, 60.1, 0.25)  # the locking ignores a lag, so a coarse step will do
+SHIFTS_S = np.arange(-60, 60.1, 0.25)  # the locking ignores a lag, so a coarse step will do
 _COMPARED_SLICES = 6  # each spans the whole run, and every shift is tried on each
 
 
-def recording_check(recorded: Heartbeat) -> Check:
-    unknown = 1 - float(recorded.known.mean())
+def recording_check(recorded: Heartbeat, usable: Bool[np.ndarray, "slice frame"]) -> Check:
+    unknown = 1 - float(recorded.known[usable].mean())
     return Check.of(
         "recording",
         unknown <= _MOST_UNKNOWN,
@@ -43,21 +44,19 @@ def alias_check(found: Heartbeat) -> Check:
 def agreement_check(recording: PulseRecording, found: Heartbeat) -> Check:
     """The recording against the heartbeat that was `found` in the images, also at other times."""
     beats_s = beat_times_s(recording)
+    frames = found.known.any(axis=0)
     some = slice(0, None, len(found.times_s) // _COMPARED_SLICES + 1)
 
     def locking_at(shift_s: float) -> float:
         phase = 2 * np.pi * beat_count(beats_s + shift_s, found.times_s[some])
-        return locking(phase, found.phase_rad[some])
+        return locking(phase[:, frames], found.phase_rad[some, frames])
 
-    given, shifted = locking_at(0), np.array([locking_at(shift_s) for shift_s in _SHIFTS_S])
-    shift_s, best = float(_SHIFTS_S[shifted.argmax()]), float(shifted.max())
-    near = shifted[np.abs(_SHIFTS_S) <= _LONGEST_LAG_S].max()
+    given, shifted = locking_at(0), np.array([locking_at(shift_s) for shift_s in SHIFTS_S])
+    shift_s, best = float(SHIFTS_S[shifted.argmax()]), float(shifted.max())
+    near = shifted[np.abs(SHIFTS_S) <= LONGEST_LAG_S].max()
     mistimed = best >= _LEAST_LOCKING and 1 - best < _CLEARLY_BETTER * (1 - near)
     if mistimed:
-        advice = (
-            f"It would be {best:.2f} if StartTime were about {abs(shift_s):.1f} s "
-            f"{'later' if shift_s > 0 else 'earlier'}. Correct that, or leave out --physio."
-        )
+        advice = f"It would be {best:.2f} {start_time_advice(shift_s)}"
     else:
         advice = (
             f"The recording has {60 / np.median(np.diff(beats_s)):.0f} beats a minute, and the "
@@ -70,4 +69,11 @@ def agreement_check(recording: PulseRecording, found: Heartbeat) -> Check:
         given,
         f"The recording agrees with the heartbeat in the images to a phase locking of {given:.2f}.",
         advice,
+    )
+
+
+def start_time_advice(shift_s: float) -> str:
+    return (
+        f"if StartTime were about {abs(shift_s):.1f} s {'later' if shift_s > 0 else 'earlier'}. "
+        "Correct that, or leave out --physio."
     )

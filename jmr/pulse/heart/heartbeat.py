@@ -1,6 +1,6 @@
 """The heartbeat during a scan."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -36,6 +36,16 @@ class Heartbeat:
     def gating_rad(self) -> Float[np.ndarray, "slice frame"]:
         """A phase that owes nothing to the slice's own noise."""
         return self.phase_rad if self.held_out_rad is None else self.held_out_rad
+
+    def advanced(self, angle_rad: float) -> "Heartbeat":
+        """With beats that start earlier by this angle."""
+        halves = self.halves_rad
+        return replace(
+            self,
+            phase_rad=self.phase_rad + angle_rad,
+            held_out_rad=None if self.held_out_rad is None else self.held_out_rad + angle_rad,
+            halves_rad=None if halves is None else (halves[0] + angle_rad, halves[1] + angle_rad),
+        )
 
 
 def gating_errors(heartbeat: Heartbeat, clock: Clock) -> Float[np.ndarray, "slice source"]:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy import ndimage, signal
 
 from jmr.errors import InputError
@@ -106,8 +106,12 @@ def beat_count(beats_s: Float[np.ndarray, " beat"], times_s: np.ndarray) -> np.n
     return np.interp(within_s, beats_s, np.arange(len(beats_s))) + beyond
 
 
-def recorded_heartbeat(recording: PulseRecording, clock: Clock) -> Heartbeat:
-    times_s, slack_s = clock.times_s, 1 / recording.sampling_hz
+def recorded_heartbeat(
+    recording: PulseRecording, clock: Clock, usable: Bool[np.ndarray, "slice frame"] | None = None
+) -> Heartbeat:
+    """The recording need not cover what is not `usable`."""
+    usable = np.ones(clock.times_s.shape, bool) if usable is None else usable
+    times_s, slack_s = clock.times_s[usable], 1 / recording.sampling_hz
     if recording.start_s > times_s.min() + slack_s or recording.end_s < times_s.max() - slack_s:
         raise InputError(
             f"The pulse recording runs from {recording.start_s:g} to {recording.end_s:g} s, and "
@@ -115,15 +119,15 @@ def recorded_heartbeat(recording: PulseRecording, clock: Clock) -> Heartbeat:
             "StartTime and SamplingFrequency, or choose the frames that it covers with --frames."
         )
     beats_s = beat_times_s(recording)
-    rate = cardiac_phase(beats_s, times_s)[1]
-    if (unknown := np.mean(rate == 0)) > _MOST_UNKNOWN:
+    rate = cardiac_phase(beats_s, clock.times_s)[1] * usable
+    if (unknown := np.mean(rate[usable] == 0)) > _MOST_UNKNOWN:
         raise InputError(
             f"The pulse recording shows no regular beat during {unknown:.0%} of the scan. "
             "Check it, or choose a stretch where it does with --frames."
         )
-    count = beat_count(beats_s, times_s)
+    count = beat_count(beats_s, clock.times_s)
     return Heartbeat(
-        times_s=times_s,
+        times_s=clock.times_s,
         phase_rad=2 * np.pi * (count - np.floor(count.min())),
         rate_bpm=60 * float(rate[rate > 0].mean()) / (2 * np.pi),
         known=rate > 0,

@@ -11,11 +11,11 @@ from jaxtyping import Complex, Float
 from scipy import ndimage
 
 from jmr.pulse.heart.clock import Clock, Phase
-from jmr.pulse.heart.courses import prominence
 
 _FASTEST_HZ = 3.0  # 180 a minute, a little beyond the fastest heart that is accepted
 _CLEAR_EVIDENCE = 2.0
 """In standard errors: the usual test at 95 %."""
+_SAME_RATE_BPM = 3  # nobody knows a pulse more closely without a recording
 _NOISE_SCORE = 2.5  # noise gives a larger score in 4 % of the voxels; those below it have no say
 _MOST_SAY = 6.0  # so that a few voxels of a large artery do not decide alone
 
@@ -42,7 +42,7 @@ def plausible_aliases(
     lowest, highest = (np.array([-_FASTEST_HZ, _FASTEST_HZ]) - rate_hz) * frame_s
     turns = np.arange(min(int(lowest), 0), max(int(highest), 0) + 1)
     twist = np.exp(-2j * np.pi * np.outer(turns, clock.slice_times_s) / frame_s)
-    say = np.clip(prominence(score) - _NOISE_SCORE, 0, _MOST_SAY)
+    say = np.clip(np.abs(score) - _NOISE_SCORE, 0, _MOST_SAY)
     voxels = say * np.exp(1j * np.angle(score))
 
     beside = ndimage.uniform_filter(voxels[:-1], 3, axes=(1, 2))
@@ -59,6 +59,11 @@ def plausible_aliases(
         Alias(int(turns[at]), float(abs(rate_hz + turns[at] / frame_s)), float(agreement[at]))
         for at in (best, *rivals)
     ]
+
+
+def nearest_alias(aliases: list[Alias], rate_bpm: float) -> Alias:
+    """Those that are about as near keep their order of likelihood."""
+    return min(aliases, key=lambda alias: abs(60 * alias.rate_hz - rate_bpm) // _SAME_RATE_BPM)
 
 
 def _tempered(sums: np.ndarray) -> np.ndarray:
