@@ -46,8 +46,12 @@ def principal_curves(
     curves: Float[Array, "slice voxel frame"],
     weights: Float[Array, "slice voxel"],
     drift: Float[Array, "frame term"],
+    focal: bool | Array,
 ) -> Float[Array, "slice course frame"]:
-    """Of each slice's voxels of the highest weight, among curves of unit energy."""
+    """Of each slice's voxels of the highest weight, among curves of unit energy.
+
+    If `focal`, what all voxels show, as they show breathing, has less say.
+    """
     count = min(_MOST_COURSES, len(drift) // _FRAMES_PER_COURSE)
 
     def of_slice(own: tuple[Array, Array]) -> Array:
@@ -55,10 +59,9 @@ def principal_curves(
         weight, best = jax.lax.top_k(weight, _VOXELS)
         weight /= jnp.linalg.norm(weight) + 1e-20
         powers, courses = _leading(without(drift, voxels[best]) * weight[:, None], count)
-        # Turn the courses to set apart what all voxels show, as they show breathing.
         shown = product(voxels, courses.T)
         shared = product(shown.T, shown) / (jnp.sum(voxels**2) + 1e-20)
-        excess, turn = jnp.linalg.eigh(jnp.diag(powers) - _WIDESPREAD * shared)
+        excess, turn = jnp.linalg.eigh(jnp.diag(powers) - focal * _WIDESPREAD * shared)
         say = jnp.clip(_SAY[1] * excess / (product(powers, turn**2) + 1e-20), *_SAY)
         return jnp.sqrt(say)[:, None] * product(turn.T, courses)
 

@@ -8,6 +8,7 @@ larger than the waves are many.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
@@ -28,6 +29,7 @@ class Readings(NamedTuple):
     """Each slice's log likelihood, over that of noise alone."""
 
 
+@jax.jit
 def read_phases(courses: Courses, waves: Complex[Array, "slice frame harmonic"]) -> Readings:
     """`waves` are the expected exp(i·h·φ), which are shorter where the phase is uncertain."""
     known, harmonics = courses.known[..., None], waves.shape[2]
@@ -46,10 +48,10 @@ def read_phases(courses: Courses, waves: Complex[Array, "slice frame harmonic"])
     pulls = contract("acs,scf->sfa", filters, courses.curves)
     pulls += contract("sab,sbf->sfa", curvature, whole - fast)
 
-    linear = pulls[..., :harmonics].astype(waves.dtype) - 1j * pulls[..., harmonics:]
+    linear = jax.lax.complex(pulls[..., :harmonics], -pulls[..., harmonics:])
     series = jnp.pad(linear, ((0, 0), (0, 0), (0, harmonics))) - _as_series(curvature)[:, None] / 2
     gains = frames / 2 * (_log_determinant(gram) - _log_determinant(unexplained))
-    return Readings(frames[:, None, None] * known * series, gains)
+    return Readings((frames[:, None, None] * known).astype(series.dtype) * series, gains)
 
 
 def _shrunk(
@@ -68,7 +70,9 @@ def _as_series(form: Float[Array, "slice wave wave"]) -> Complex[Array, "slice o
     angles = np.outer(phases, np.arange(1, orders + 1))
     waves = np.hstack([f(angles[:, : orders // 2]) for f in (np.cos, np.sin)], dtype=np.float32)
     values = contract("pa,sab,pb->sp", waves, form, waves)
-    return product(values, (2 / len(phases) * np.exp(-1j * angles)).astype(np.complex64))
+    return product(
+        values.astype(np.complex64), (2 / len(phases) * np.exp(-1j * angles)).astype(np.complex64)
+    )
 
 
 def _log_determinant(matrices: Float[Array, "n n slice"]) -> Float[Array, " slice"]:

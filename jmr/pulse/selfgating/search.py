@@ -63,22 +63,24 @@ def search_heartbeat(run: Run, near_bpm: float | None, progress: Progress) -> He
     """
     if not run.can_gate_itself:
         return None
-    progress("Listening for the heartbeat", 0, 2 * _MOST_RHYTHMS)
+    progress("Listening for the heartbeat", 0, 3 * _MOST_RHYTHMS)
     for tried, (phase, scores) in enumerate(rhythms(run), start=1):
         may_be_a_heart = any(map(_is_a_hearts, _aliases(run, phase, scores)))
         if may_be_a_heart and (found := _as_heartbeat(run, *settled(run, phase, scores), near_bpm)):
             return found
-        progress("Listening for the heartbeat", tried, 2 * _MOST_RHYTHMS)
+        progress("Listening for the heartbeat", tried, 3 * _MOST_RHYTHMS)
     return None
 
 
 def rhythms(run: Run) -> Iterator[tuple[Phase, Scores]]:
     """The likeliest rhythm, then the likeliest without it, and so on.
 
-    Slow changes are filtered out first, and then let in, since a heart's alias may be slow.
+    Slow changes are filtered out first, and then let in, since a heart's alias may be slow. Last,
+    widespread courses get their full say: breathing that blends with the heart then goes first.
     """
-    for drift in (run.voxels.activity, run.voxels.drift):
-        courses = run.voxels.restless_courses(drift)
+    drifts = run.voxels.activity, run.voxels.drift, run.voxels.drift
+    for drift, focal in zip(drifts, (True, True, False), strict=True):
+        courses = run.voxels.restless_courses(drift, focal)
         for _ in range(_MOST_RHYTHMS):
             rhythm = _likeliest(courses, run.clock)
             if not rhythm.evidence >= LEAST_EVIDENCE:

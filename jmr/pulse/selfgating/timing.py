@@ -43,7 +43,7 @@ def slice_order_checks(run: Run, phase: Phase | None) -> tuple[Check, ...]:
     if best <= _CLEARLY_BETTER * max(stated, 0) + LEAST_EVIDENCE:
         finding = "No other common slice order explains the images clearly better."
         return (Check.of("slice_order", True, best - stated, finding, ""),)
-    bands = len(run.clock.shots) // (run.clock.shots.max() + 1)
+    bands = len(run.clock.shots) // int(run.clock.shots.max() + 1)
     flags = f"--slice-order {order}" + f" --multiband {bands}" * (bands > 1)
     finding = f"The slice order {order} explains the images clearly better than the stated one."
     advice = f"A wrong order shifts the delays between slices. Check the protocol, or give {flags}."

@@ -28,9 +28,9 @@ class Effort(NamedTuple):
 
 QUICK = Effort(Grid(0.3, 16, 12), harmonics=1, rounds=15)
 """From a steady start. With an overtone in the model, half of a rate would fit as well."""
-THOROUGH = Effort(Grid(0.3, 16, 32), harmonics=2, rounds=5)
-"""It follows a rate that strays from its mean by 55 a minute."""
-FINE = Effort(Grid(0.15, 32, 32), harmonics=2, rounds=1)
+THOROUGH = Effort(Grid(0.3, 16, 40), harmonics=2, rounds=5)
+"""It follows a rate that strays from its mean by 70 a minute."""
+FINE = Effort(Grid(0.15, 32, 40), harmonics=2, rounds=1)
 """For a rhythm that has settled."""
 
 
@@ -41,11 +41,12 @@ class Rhythm(NamedTuple):
 
 
 class _Sampling(NamedTuple):
-    """The phase is that of a steady `carrier`, plus an offset that is kept on a grid of ticks."""
+    """The phase is that of a steady carrier, plus an offset that is kept on a grid of ticks."""
 
-    carrier: Float[Array, "slice frame"]
+    carriers: Complex[Array, "slice frame order"]
+    """exp(i·n·carrier)."""
     ticks: Float[Array, "slice frame"]
-    heard: Float[Array, " slice"]
+    heard: Bool[Array, " slice"]
 
 
 def follow(
@@ -56,53 +57,41 @@ def follow(
     heard: Bool[np.ndarray, " slice"] | None = None,
 ) -> Rhythm:
     """The likeliest rhythm near `start`, according to the slices that are `heard`."""
-    carrier = 2 * np.pi * clock.rate_hz(start) * clock.times_s  # too large for single precision
+    carrier = 2 * np.pi * clock.rate_hz(start) * clock.times_s
     ticks = clock.times_s / effort.grid.tick_s
+    tick_count = bucket(int(ticks.max()) + 2)
     heard = np.ones(len(start), bool) if heard is None else heard
-    sampling = _Sampling(single(carrier % (2 * np.pi)), single(ticks), single(heard))
-    offset, evidence = maximise_likelihood(
-        courses, single(start % (2 * np.pi)), sampling, effort, bucket(int(ticks.max()) + 2)
+    # With the same device named in every thread, the steps are traced and compiled only once.
+    with jax.default_device(courses.curves.device):
+        sampling = _Sampling(
+            _waves(carrier, 2 * effort.harmonics), single(ticks), jnp.asarray(heard)
+        )
+        readings = read_phases(courses, _waves(start, effort.harmonics))
+        for _ in range(effort.rounds - 1):
+            waves = expected_waves(readings.series, sampling, effort.grid, tick_count)[0]
+            readings = read_phases(courses, waves)
+        waves, offset, price = expected_waves(readings.series, sampling, effort.grid, tick_count)
+        gains = np.asarray(read_phases(courses, waves).gains)
+    offset_rad = np.interp(ticks, np.arange(tick_count), np.unwrap(np.angle(offset)))
+    return Rhythm(carrier + offset_rad, float(gains[heard].sum()) - float(price))
+
+
+@functools.partial(jax.jit, static_argnames=("grid", "tick_count"))
+def expected_waves(
+    readings: Complex[Array, "slice frame order"], sampling: _Sampling, grid: Grid, tick_count: int
+) -> tuple[Complex[Array, "slice frame harmonic"], Complex[Array, " tick"], Float[Array, ""]]:
+    """The posterior means of exp(i·h·phase) and of exp(i·offset), and the price of that path."""
+    orders, harmonics = readings.shape[2], readings.shape[2] // 2
+    on_grid = _waves(2 * np.pi * np.arange(grid.phases) / grid.phases, orders)
+    at_slices = functools.partial(interpolated, ticks=sampling.ticks)
+    onto_ticks = jax.linear_transpose(at_slices, jnp.zeros((tick_count, orders), readings.dtype))
+
+    (series,) = onto_ticks(
+        jnp.where(sampling.heard[:, None, None], readings * sampling.carriers, 0)
     )
-    return Rhythm(carrier + np.asarray(offset), float(evidence))
-
-
-@functools.partial(jax.jit, static_argnames=("effort", "tick_count"))
-def maximise_likelihood(
-    courses: Courses,
-    start: Float[Array, "slice frame"],
-    sampling: _Sampling,
-    effort: Effort,
-    tick_count: int,
-) -> tuple[Float[Array, "slice frame"], Float[Array, ""]]:
-    """The offset at each acquisition, and the evidence."""
-    chain, harmonics, phases = markov_chain(effort.grid), effort.harmonics, effort.grid.phases
-    orders = np.arange(1, 2 * harmonics + 1)
-    on_grid = np.exp(2j * np.pi * np.outer(orders, np.arange(phases)) / phases).astype(np.complex64)
-    carriers = _waves(sampling.carrier, 2 * harmonics)
-
-    def at_slices(values: Array) -> Array:
-        return interpolated(values, sampling.ticks)
-
-    onto_ticks = jax.linear_transpose(
-        at_slices, jax.ShapeDtypeStruct((tick_count, 2 * harmonics), jnp.complex64)
-    )
-
-    def expect(readings: Array) -> tuple[Array, Array, Array]:
-        (series,) = onto_ticks(readings * sampling.heard[:, None, None] * carriers)
-        chances, price = posterior(chain, product(series, on_grid).real)
-        offsets = product(chances, on_grid[:harmonics].T)
-        return at_slices(offsets) * carriers[..., :harmonics], jnp.angle(offsets[:, :1]), price
-
-    def improve(state: tuple[Array, ...], is_last: Array) -> tuple[tuple[Array, ...], Array]:
-        """The last round only weighs the result. Within the loop, it is compiled once."""
-        readings = read_phases(courses, state[0])
-        state = jax.lax.cond(is_last, lambda _: state, expect, readings.series)
-        return state, jnp.sum(readings.gains * sampling.heard)
-
-    first = (_waves(start, harmonics), jnp.zeros((tick_count, 1), start.dtype), start.dtype.type(0))
-    is_last = np.arange(effort.rounds + 1) == effort.rounds
-    (_, offset, price), gains = jax.lax.scan(improve, first, is_last)
-    return at_slices(jnp.unwrap(offset, axis=0))[..., 0], gains[-1] - price
+    chances, price = posterior(markov_chain(grid), product(series, on_grid.T).real)
+    offsets = product(chances.astype(on_grid.dtype), on_grid[:, :harmonics])
+    return at_slices(offsets) * sampling.carriers[..., :harmonics], offsets[:, 0], price
 
 
 def interpolated(values: Array, ticks: Float[Array, "slice frame"]) -> Array:
@@ -111,6 +100,7 @@ def interpolated(values: Array, ticks: Float[Array, "slice frame"]) -> Array:
     return (1 - beyond) * values[below] + beyond * values[below + 1]
 
 
-def _waves(phase: Float[Array, "slice frame"], count: int) -> Complex[Array, "slice frame order"]:
-    angles = jnp.stack([order * phase for order in range(1, count + 1)], axis=2)
-    return jax.lax.complex(jnp.cos(angles), jnp.sin(angles))
+def _waves(phase: np.ndarray, orders: int) -> Array:
+    """exp(i·n·phase) on a new last axis. The phase is too large for single precision."""
+    first = np.exp(1j * phase).astype(np.complex64)
+    return jnp.asarray(np.cumprod(np.repeat(first[..., None], orders, axis=-1), axis=-1))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jmr.numerics.compute.batching import map_threads
+from jmr.numerics.compute.batching import map_threads, pad_to
 from jmr.numerics.compute.precision import single
 from jmr.numerics.compute.small_systems import solve_positive_definite
 from jmr.pulse.heart.clock import Clock, Phase
@@ -32,7 +32,7 @@ class Candidates:
     """Each curve is a voxel's change less most of that around it, and has an energy of one."""
 
     curves: Float[Array, "slice voxel frame"]
-    restlessness: Float[Array, "slice voxel"]
+    restlessness: Float[np.ndarray, "slice voxel"]
     """The share of a voxel's variance that its neighbours lack."""
     places: Int[np.ndarray, "slice voxel"]
     plane: tuple[int, ...]
@@ -48,34 +48,36 @@ class Candidates:
         known: Bool[np.ndarray, "slice frame"],
         clock: Clock,
     ) -> "Candidates":
-        drift, activity = (
-            single(np.linalg.qr(basis * known.any(axis=0)[:, None])[0])
-            for basis in (drift_basis(clock), _slow_cosines(clock))
-        )
+        bases = drift_basis(clock), _slow_cosines(clock)
+        bases = [np.linalg.qr(basis * known.any(axis=0)[:, None])[0] for basis in bases]
+        terms = max(basis.shape[1] for basis in bases)  # one shape, and so one compilation
+        drift, activity = (single(pad_to(basis, terms, axis=1)) for basis in bases)
 
         def of_slice(index: int) -> tuple[Array, Array, Array]:
             # A file's frames lie one after another, so this order spares a transposition.
             frames = np.ascontiguousarray(slices[index].T, np.float32)
-            return most_restless(frames, mask[index].T, known[index], drift)
+            return most_restless(frames, mask[index].T, known[index], single(bases[0]))
 
         found = zip(*map_threads(of_slice, range(len(slices))), strict=True)
         curves, restlessness, places = map(np.stack, found)
         plane = mask[0].T.shape
         return Candidates(
-            single(curves), single(restlessness), places, plane, single(known), drift, activity
+            single(curves), restlessness, places, plane, single(known), drift, activity
         )
 
-    def restless_courses(self, drift: Float[Array, "frame term"]) -> Courses:
+    def restless_courses(self, drift: Float[Array, "frame term"], focal: bool) -> Courses:
         """For a search that knows no rhythm yet."""
-        return self._courses(self.restlessness**2 * energies(self.curves, drift), drift)
+        return self._courses(
+            single(self.restlessness**2 * np.asarray(energies(self.curves, drift))), drift, focal
+        )
 
     def following_courses(self, scores: Scores) -> Courses:
         """Of the voxels that follow a rhythm, each weighted by the share that it explains."""
         strength = np.abs(scores) ** 2
-        return self._courses(single(strength / (strength + len(self.drift))), self.drift)
+        return self._courses(single(strength / (strength + len(self.drift))), self.drift, True)
 
-    def _courses(self, weights: Array, drift: Array) -> Courses:
-        return Courses(principal_curves(self.curves, weights, drift), drift, self.known)
+    def _courses(self, weights: Array, drift: Array, focal: bool) -> Courses:
+        return Courses(principal_curves(self.curves, weights, drift, focal), drift, self.known)
 
     def scores(self, phase: Phase, drift: Float[Array, "frame term"] | None = None) -> Scores:
         """Each voxel's first harmonic, in units of its error."""
