@@ -3,11 +3,10 @@
 Subpackages load on first use, so `jmr --help` does not wait for JAX.
 """
 
-import importlib
-from types import ModuleType
 from typing import TYPE_CHECKING
 
 from jmr.errors import FitError, InputError, JmrWarning
+from jmr.lazy import lazy_names
 
 __version__ = "0.2.0"
 __all__ = [
@@ -27,8 +26,4 @@ __all__ = [
 if TYPE_CHECKING:
     from jmr import io, numerics, odf, perfusion, plot, pulse, relax, scan
 else:
-
-    def __getattr__(name: str) -> ModuleType:
-        if name in __all__:
-            return importlib.import_module(f"jmr.{name}")
-        raise AttributeError(f"module 'jmr' has no attribute {name!r}")
+    __getattr__, __dir__ = lazy_names(__name__)

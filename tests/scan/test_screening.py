@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import ndimage, optimize
 
 from jmr import InputError, odf, scan
 from jmr.numerics.operators.smoothing import random_field
@@ -10,7 +10,7 @@ from jmr.odf.expectation import diffusion_expectation
 from jmr.odf.table_order import order_checks
 from jmr.scan.noise import add_rician_noise
 from jmr.scan.screening.findings import Wording, listed, misfit_check
-from jmr.scan.screening.prediction import Predictor
+from jmr.scan.screening.prediction import Predictor, _never_rising
 
 SHAPE = (24, 24, 12)
 RADIUS = np.linalg.norm((np.indices(SHAPE).T - np.subtract(SHAPE, 1) / 2) / [9, 8, 7], axis=-1).T
@@ -239,3 +239,9 @@ def test_numbers_are_listed_as_a_reader_would():
     assert listed(np.array([2])) == "2"
     assert listed(np.array([2, 3, 5, 6, 7, 9])) == "2, 3, 5 to 7 and 9"
     assert listed(np.arange(0, 40, 2)).endswith("12, 14 and others")
+
+
+def test_pooled_variances_are_those_of_isotonic_regression():
+    values = np.random.default_rng(0).exponential(np.linspace(3, 1, 60))
+    expected = optimize.isotonic_regression(values, increasing=False).x
+    np.testing.assert_allclose(_never_rising(values), expected, rtol=1e-12)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
-from scipy.io import loadmat, whosmat
+import scipy
 
 from jmr.errors import InputError
 from jmr.extras import optional_package
@@ -80,10 +80,12 @@ def _read_npz(file: IO[bytes], path: Path) -> dict[str, np.ndarray]:
 
 def _read_mat(file: IO[bytes], path: Path) -> dict[str, np.ndarray]:
     shapes = {
-        name: shape for name, shape, kind in whosmat(file) if kind.startswith(_MATLAB_NUMBERS)
+        name: shape
+        for name, shape, kind in scipy.io.whosmat(file)
+        if kind.startswith(_MATLAB_NUMBERS)
     }
     require_room(path, sum(math.prod(map(int, shape)) for shape in shapes.values()), 8)
-    loaded = loadmat(file, variable_names=list(shapes))
+    loaded = scipy.io.loadmat(file, variable_names=list(shapes))
     return {name: loaded[name] for name in shapes}
 
 

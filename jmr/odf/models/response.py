@@ -7,8 +7,8 @@ it is positive, falls towards the fibre and with b, and a shell of few direction
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from jaxtyping import Float, Int
-from scipy import optimize
 
 from jmr.errors import InputError
 from jmr.odf.models.tensor import fit_tensors
@@ -50,7 +50,9 @@ def fit_response(scan: Scan, voxels: Voxels, axes: Float[np.ndarray, "chosen 3"]
     means, weights = binned(signals), np.sqrt(counts)
     kernels = _kernels(scan.shell_b_values, binned(cosines.ravel() ** 2))
     design = (weights[..., None] * kernels).reshape(counts.size, -1)
-    shares, _ = optimize.nnls(design, (weights * means).ravel(), maxiter=100 * design.shape[1])
+    shares, _ = scipy.optimize.nnls(
+        design, (weights * means).ravel(), maxiter=100 * design.shape[1]
+    )
     # Shells may differ in echo time or gain, so each keeps its measured level.
     fitted = kernels @ shares
     levels = (counts * means).sum(axis=1) / np.maximum((counts * fitted).sum(axis=1), 1e-30)

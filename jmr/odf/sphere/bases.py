@@ -4,8 +4,9 @@ import functools
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import sparse, spatial
+from scipy import sparse
 
 from jmr.odf.sphere.directions import hemisphere, quadrature
 from jmr.odf.sphere.harmonics import orders, spherical_harmonics
@@ -60,7 +61,7 @@ def linear_basis(subdivisions: int, lmax: int) -> Basis:
     """Hat functions on a subdivided icosahedron, each joined with the one opposite."""
     nodes = hemisphere(subdivisions)
     vertices = np.vstack([nodes, -nodes])
-    triangles = spatial.ConvexHull(vertices).simplices
+    triangles = scipy.spatial.ConvexHull(vertices).simplices
     corners = vertices[triangles]
     barycentric, flat_weights = _triangle_quadrature()
 

@@ -1,9 +1,9 @@
 """Greedy methods: grow a set of atoms, for each voxel or for all together, and move it about."""
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float, Int
 from scipy.sparse import csr_array
-from scipy.spatial import KDTree
 
 from jmr.relax.decomposition.problem import Problem, used_columns
 
@@ -95,7 +95,7 @@ def search_around(
     """
     steps = np.stack([np.unique(values, return_inverse=True)[1] for values in parameters.T], axis=1)
     most = (2 * _REACH_STEPS + 1) ** steps.shape[1]
-    distance, near = KDTree(steps).query(
+    distance, near = scipy.spatial.KDTree(steps).query(
         steps, most, p=np.inf, distance_upper_bound=_REACH_STEPS + 0.5
     )
     near = np.where(np.isfinite(distance), near, np.arange(len(steps))[:, None])

@@ -6,8 +6,8 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Bool, Float
-from scipy.interpolate import CubicSpline
 
 from jmr.numerics import nnls
 from jmr.numerics.compute.batching import map_blocks, widest_float
@@ -47,7 +47,10 @@ def estimate_b1(
         misfits = [nnls(atoms.T, signals).residual_norm ** 2 for atoms in atoms_at(trials)]
         fine = np.linspace(LOWEST_B1, highest, 111)
         return fine[
-            (np.transpose(misfits) @ CubicSpline(trials, np.eye(len(trials)))(fine).T).argmin(1)
+            (
+                np.transpose(misfits)
+                @ scipy.interpolate.CubicSpline(trials, np.eye(len(trials)))(fine).T
+            ).argmin(1)
         ]
     trials = np.linspace(LOWEST_B1, highest, _TRIALS)
     atoms = atoms_at(trials)
@@ -88,7 +91,11 @@ def estimate_time_bandwidth(
         explained = np.square(_principal_decays(atoms) @ sample.T).sum(axis=1).max(axis=0)
         misfits.append(np.log(np.square(sample).sum(axis=1) - explained + 1e-12).mean())
     fine = np.geomspace(_TIME_BANDWIDTHS[0], _TIME_BANDWIDTHS[-1], 200)
-    return float(fine[CubicSpline(np.log(_TIME_BANDWIDTHS), misfits)(np.log(fine)).argmin()])
+    return float(
+        fine[
+            scipy.interpolate.CubicSpline(np.log(_TIME_BANDWIDTHS), misfits)(np.log(fine)).argmin()
+        ]
+    )
 
 
 def _principal_decays(atoms: Float[np.ndarray, "b1 atom echo"]) -> Float[np.ndarray, "b1 _ echo"]:

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 from jaxtyping import Float, Inexact, Int
-from scipy import fft
 
 from jmr.numerics.solvers.least_squares import unit_norm
 
@@ -42,7 +42,7 @@ class Family:
     @staticmethod
     def in_time(frames: int) -> "Family":
         """The patterns are cosines, the slowest first."""
-        cosines = fft.idct(np.eye(frames, min(frames, _MOST_PATTERNS)), norm="ortho", axis=0)
+        cosines = scipy.fft.idct(np.eye(frames, min(frames, _MOST_PATTERNS)), norm="ortho", axis=0)
         return Family(np.arange(frames), np.asarray(cosines))
 
 

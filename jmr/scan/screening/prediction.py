@@ -11,7 +11,6 @@ from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
-from scipy import optimize
 
 from jmr.scan.screening.expectation import Expectation, Family
 
@@ -103,10 +102,22 @@ def pattern_variances(
     resolved = min(len(energies), members - int(np.ceil(_NOISE_SHARE * members)))
     noise = (np.trace(own) - energies[:resolved].sum()) / (members - resolved)
     energies = np.r_[energies[:resolved], np.full(members - resolved, noise)]
-    variances = optimize.isotonic_regression(energies, increasing=False).x
+    variances = _never_rising(energies)
     if family.energies is not None:
         variances = _no_steeper_than(variances, family.energies)
     return np.maximum(variances, _LEAST_VARIANCE * variances[0] + 1e-30)
+
+
+def _never_rising(values: Float[np.ndarray, " member"]) -> Float[np.ndarray, " member"]:
+    """The nearest such sequence, by pooling neighbours. SciPy's takes long to import."""
+    pools: list[tuple[float, int]] = []
+    for total in values.tolist():
+        count = 1
+        while pools and pools[-1][0] / pools[-1][1] < total / count:
+            earlier_total, earlier_count = pools.pop()
+            total, count = total + earlier_total, count + earlier_count
+        pools.append((total, count))
+    return np.repeat([total / count for total, count in pools], [count for _, count in pools])
 
 
 def _no_steeper_than(variances: np.ndarray, energies: np.ndarray) -> np.ndarray:
