@@ -93,7 +93,9 @@ def test_a_resumed_fit_ends_where_a_whole_one_does(settings):
     resumed = perfusion.fit_perfusion(
         series, 1.0, settings, resume=states[29], progress=lambda _, n, __: steps.append(n)
     )
-    assert steps[0] == 31
+    saved = len(states[29]["history"])
+    assert 30 <= saved < 40
+    assert steps[0] == saved + 1
     assert error(resumed.velocity_mm_s, whole.velocity_mm_s) < 0.05
 
 

@@ -82,8 +82,8 @@ def fit_perfusion(
     `concentration` is (x, y, z, frame), on any scale. `frame_time_s` is the time between frames, or
     the time of each. `axial_axis` runs from foot to head. With an `aif`, s is that curve with a
     height and a delay of each voxel's own, and the series should start before the bolus does.
-    After each step, `on_checkpoint` gets a function that returns the fit's state. Passing that as
-    `resume`, with the same data and settings, carries on from there.
+    After each step, `on_checkpoint` gets a function that returns the fit's state, which may be a
+    few steps further on. Passing that as `resume`, with the same data and settings, carries on.
     """
     settings = settings or PerfusionSettings()
     mask = usable_voxels(concentration, mask, need_signal=False)

@@ -16,7 +16,7 @@ from jaxtyping import Float
 from jmr.errors import FitError
 from jmr.numerics import Progress, Status
 from jmr.numerics.compute.devices import gathered, spread
-from jmr.numerics.solvers.loops import Stretch, stretches
+from jmr.numerics.solvers.loops import stretches
 from jmr.numerics.solvers.quasi_newton import ScaledLbfgs
 from jmr.perfusion.sampling import ArterialInput
 from jmr.perfusion.transport.checks import speed_check
@@ -165,9 +165,6 @@ def _run_stage(
             state, cosines=cosines, corrections=corrections, flows=flows, history=history
         )
 
-    def snapshot(stretch: Stretch, count: int, done: int) -> State:
-        return state_at(stretch.state_after(count).point, done)
-
     start = (
         values / np.maximum(gain, 1e-30)
         for values, gain in zip((state.cosines, state.corrections, state.flows), gains, strict=True)
@@ -178,10 +175,12 @@ def _run_stage(
         unknowns, status = stretch.state.point, stretch.state.status
         if status is Status.NOT_FINITE:
             raise FitError("The objective is not finite at the starting point.")
-        for count, misfit in enumerate(stretch.misfits, 1):
-            misfits.append(misfit)
-            done = len(misfits)
-            report(len(state.history) + done, functools.partial(snapshot, stretch, count, done))
+        done = len(state.history) + len(misfits)
+        misfits += stretch.misfits
+        # The state at a step within the stretch could be had only by taking steps again.
+        latest = functools.partial(state_at, unknowns, len(misfits))
+        for count in range(1, len(stretch) + 1):
+            report(done + count, latest)
     misfit = (misfits or [state.misfit])[-1]
     return replace(state_at(unknowns, len(misfits)), misfit=misfit), unknowns, status
 
