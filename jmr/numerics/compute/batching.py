@@ -68,6 +68,9 @@ def map_threads(
     is_limited = large and devices.platform() != "cpu"
     workers = 2 * len(own) if is_limited else max(core_count(), len(own))
 
+    # Named in another way, the only device would have each function traced a second time.
+    places = own if len(devices.usable_devices()) > 1 else [jax.config.values["jax_default_device"]]
+
     def work(item: Item, device: Any) -> Result:
         _worker.busy = True
         with jax.enable_x64(x64), jax.default_device(device):
@@ -75,7 +78,7 @@ def map_threads(
 
     pool = ThreadPoolExecutor(workers)
     try:
-        yield from pool.map(work, items, itertools.cycle(own))
+        yield from pool.map(work, items, itertools.cycle(places))
     finally:
         pool.shutdown(cancel_futures=True)
 

@@ -1,5 +1,6 @@
 """Keeping the digits that accelerators would otherwise drop, and no more."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
@@ -11,5 +12,5 @@ def product(left: ArrayLike, right: ArrayLike) -> Array:
 
 
 def single(values: np.ndarray | float) -> Array:
-    """On the device, in float32."""
-    return jnp.asarray(np.asarray(values, np.float32))
+    """On the device, in float32. `jnp.asarray` would compile a program for each shape."""
+    return jax.device_put(np.asarray(values, np.float32))

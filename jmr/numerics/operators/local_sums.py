@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -37,7 +36,7 @@ class Window:
         axes = zip(box.shape, width_voxels, strict=True)
         matrices = [single(gaussian_matrix(length, width, reach=_REACH)) for length, width in axes]
         rows = bucket(len(places) + 1, 1024)
-        return Window(tuple(matrices), jnp.asarray(voxel_at), jnp.asarray(pad_to(places, rows)))
+        return Window(tuple(matrices), *jax.device_put((voxel_at, pad_to(places, rows))))
 
     def squared(self) -> "Window":
         """With each weight squared, as the variance of a weighted sum needs them."""

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from dataclasses import dataclass, field
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, UInt16
 
@@ -130,7 +130,7 @@ def objective(task: Deconvolution, weights: Weights) -> ConeQuadratic:
 
     shares = None
     if task.guide is not None:
-        shares = jnp.asarray(pad_to(task.guide, rows))
+        shares = jax.device_put(pad_to(task.guide, rows))
         bound += weights.guide * basis.samples @ basis.samples.T
 
     target = task.data @ (task.matrix / (task.unit * task.amplitude)).astype(np.float32)

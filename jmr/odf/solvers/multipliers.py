@@ -90,6 +90,7 @@ def accelerated_minimum(
         problem = eqx.tree_at(lambda own: own.negativity_weight, problem, single(_AUGMENTATION))
         shifts = np.zeros((len(start), problem.samples.shape[1]))
         step, state = multiplier_step, (*state, shifts, 0)
-    state = tuple(jnp.array(part, jnp.float32) for part in state)
+    # Copies, since the steps overwrite their state.
+    state = tuple(single(np.array(part, np.float32)) for part in state)
     fit = iterate(step, [(DescentStep.of(problem), state)], **vars(stopping))
     return Solution(value=np.asarray(fit.value[0]), status=fit.status, history=fit.history)

@@ -23,6 +23,7 @@ from jmr.settings.base import POSITIVE, Bounds, Settings, option_name
 T2_MS = np.geomspace(4, 4000, 100)
 """The grid on which the lobes are drawn."""
 _DRAWS = 2**15
+_PARTS = 32  # of the draws, so that each stays in the processor's cache
 TRACE_OF_CSF = 0.1
 """Half of the voxels hold no CSF, a quarter up to this share, and a quarter any share."""
 
@@ -165,7 +166,8 @@ def _draws(prior: MyelinPrior) -> Draws:
     shares, log_centres, widths = np.stack([shares, log_centres, widths], dtype="f4")[:, order]
     spectra = np.zeros((_DRAWS, len(T2_MS)), np.float32)
     for share, centre, width in zip(shares.T, log_centres.T, widths.T, strict=True):
-        spectra += share[:, None] * _lobes(centre, width)
+        for rows in np.array_split(np.flatnonzero(share), _PARTS):
+            spectra[rows] += share[rows, None] * _lobes(centre[rows], width[rows])
     return Draws(
         shares, np.exp(log_centres), spectra, np.unique(label[order], return_index=True)[1]
     )
