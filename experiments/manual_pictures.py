@@ -2,7 +2,9 @@
 
 import base64
 import contextlib
+import os
 import re
+import subprocess
 import sys
 import tempfile
 from io import BytesIO
@@ -24,11 +26,11 @@ _FROM_REPORTS = {
         "Components",
         704,
     ),
-    "odf": ("odf scans/odf/brain_b2000/dwi.nii.gz", "ODFs", 831),
+    "odf": ("odf scans/odf/brain_b2000/dwi.nii.gz", "ODFs", 755),
     "misfit": (
         "odf scans/odf/brain_b2000/dwi.nii.gz --model tensor",
         "Misfit by slice and volume",
-        374,
+        370,
     ),
     "tracks": ("track odf/fod.nii.gz", "Tracks", 831),
     "arteries": ("pulse scans/pulse/epi_forrest_156/bold.nii.gz", "Pulsation", 352),
@@ -46,6 +48,7 @@ _FROM_REPORTS = {
 }
 """Each picture's command, the figure of its report, and how many rows of pixels to keep."""
 
+_WINDOW_BARS_PX = 200  # even a headless window has them, and they take from the page
 _MOST_BYTES = 300_000  # a larger picture gets a palette
 
 _PANELS = {
@@ -91,8 +94,24 @@ def draw_all(scans: Path, folder: Path) -> None:
                 _jmr(f"phantom {phantom} -o phantom-{phantom}")
             _jmr(re.sub(r"{(\w+)}", r"phantom-\1", command) + f" -o {name}")
             page = Path(name, "report.html").read_text(encoding="utf-8")
-            (encoded,) = re.findall(f'alt="{title}" src="data:image/png;base64,(.*?)"', page)
-            _save(base64.b64decode(encoded), folder / f"{name}.png", height)
+            _save(_picture_in(page, title), folder / f"{name}.png", height)
+
+
+def _picture_in(page: str, title: str) -> bytes:
+    """A report's figure as a PNG. Chromium renders one that the page holds as SVG."""
+    if figure := re.search(f'alt="{title}" src="data:image/png;base64,(.*?)"', page):
+        return base64.b64decode(figure[1])
+    pattern = f'(<svg aria-label="{title}" role="img" width="(.*?)" height="(.*?)".*?</svg>)'
+    ((drawing, *size_px),) = re.findall(pattern, page)
+    width_px, height_px = (round(float(length)) for length in size_px)
+    source, shot = Path("drawing.html").absolute(), Path("drawing.png").absolute()
+    source.write_text(f'<meta charset="utf-8"><body style="margin: 0">{drawing}', encoding="utf-8")
+    flags = ["--headless", "--hide-scrollbars", "--disable-background-networking"]
+    flags += ["--no-sandbox"] * (os.geteuid() == 0)
+    flags += [f"--window-size={width_px},{height_px + _WINDOW_BARS_PX}", f"--screenshot={shot}"]
+    subprocess.run(["chromium", *flags, source.as_uri()], check=True, capture_output=True)
+    Image.open(shot).crop((0, 0, width_px, height_px)).save(shot)
+    return shot.read_bytes()
 
 
 def _jmr(command: str) -> None:

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from jmr import odf
 from jmr.odf.sphere.harmonics import lmax_of
-from jmr.plot.glyphs import glyph_figure
+from jmr.plot.figures.glyphs import glyph_figure
 
 
 def thesis_penalties(l2: float, horizontal: float, angular: float) -> dict[str, dict[str, Any]]:

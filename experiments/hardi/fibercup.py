@@ -13,7 +13,7 @@ from nibabel.affines import apply_affine
 from experiments.findings import Findings
 from experiments.hardi.drawing import glyphs, thesis_penalties
 from jmr import io, odf, plot
-from jmr.plot.glyphs import tracks_figure
+from jmr.plot.figures.glyphs import tracks_figure
 from jmr.plot.maps import upright, upright_size_mm
 from jmr.scan.foreground import dilated
 

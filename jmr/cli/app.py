@@ -1,10 +1,8 @@
 """From the command line to a command and its options, and from errors to exit codes."""
 
 import gc
-import io
 import pkgutil
 import re
-import signal
 import sys
 import threading
 import time
@@ -14,6 +12,7 @@ from typing import Annotated, Any, get_args
 from cyclopts import App, CycloptsError, Parameter
 
 import jmr
+from jmr.cli.process import set_up_process
 from jmr.cohort import options as cohort
 from jmr.commands.catalogue import COMMANDS
 from jmr.commands.declaration import Command, RunOptions
@@ -28,12 +27,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     started = time.perf_counter()
     words = list(sys.argv[1:] if arguments is None else arguments)
     if arguments is None and threading.current_thread() is threading.main_thread():
-        # Searching the libraries' many objects for cycles costs half a second, and finds none.
-        gc.set_threshold(200_000)
-        if isinstance(sys.stdout, io.TextIOWrapper):
-            sys.stdout.reconfigure(errors="backslashreplace")  # the locale may know only ASCII
-        # A cluster's scheduler ends a job this way; unwinding removes the unfinished folder.
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
+        set_up_process()
     try:
         return _run(words, started)
     except (CycloptsError, InputError) as error:
@@ -59,7 +53,7 @@ def _run(words: list[str], started: float) -> int:
     if parsed is None:
         return 0
     if words[0] != "cohort":
-        return pkgutil.resolve_name("jmr.cli.run:start")(*parsed, ["jmr", *words], started)
+        return pkgutil.resolve_name("jmr.cli.start:start")(*parsed, ["jmr", *words], started)
     command_words, cohort_options = parsed
     if not command_words or command_words[0] not in cohort.COMMANDS:
         raise InputError(

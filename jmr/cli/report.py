@@ -6,7 +6,8 @@ import numpy as np
 
 from jmr.commands.masks import ChosenMask, mask_section
 from jmr.commands.outcome import Outcome
-from jmr.plot import Layer, convergence_figure, direction_colours
+from jmr.plot import Layer, direction_colours
+from jmr.plot.curves import convergence_drawing
 from jmr.plot.maps import DIRECTION_KEY
 from jmr.plot.report import Section, render_report
 from jmr.plot.viewer import packed_maps
@@ -41,7 +42,7 @@ def report_page(
         sections.append(Section("Checks", tables={"The result against its data": rows}))
     if (fit := outcome.convergence) is not None and fit.history:
         text = f"The fit {fit.status} after {fit.iterations} iterations."
-        figure = convergence_figure(fit.history, outcome.monitored)
+        figure = convergence_drawing(fit.history, outcome.monitored)
         sections.append(Section("Convergence", text, figure))
     provenance = {
         "command": record["command_line"],

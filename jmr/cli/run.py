@@ -16,36 +16,26 @@ from typing import Any
 import numpy as np
 
 import jmr
-from jmr.cli.configuration import configure
 from jmr.cli.progress import progress_bar
 from jmr.cli.report import report_page
 from jmr.cli.runtime import mend_cache, on_device
-from jmr.commands.declaration import Command, RunOptions
+from jmr.commands.declaration import Command, RunOptions, ScanOptions
 from jmr.commands.outcome import Outcome
 from jmr.commands.regions import region_rows
 from jmr.commands.run import Run
 from jmr.commands.stored_settings import format_settings
 from jmr.errors import FitError, JmrWarning, warn
 from jmr.io import write_image
-from jmr.io.files import format_tsv, recording_inputs, sha256
+from jmr.io.ahead import sha256
+from jmr.io.files import format_tsv, recording_inputs
 from jmr.io.storage.results import published_path, result_folder, write_record
 from jmr.numerics import Progress
 from jmr.numerics.compute.batching import map_threads
+from jmr.numerics.compute.compile_time import on_first_compilation
 from jmr.scan import verdict
 
 _RECORDED_PACKAGES = ("jax", "jaxlib", "numpy", "scipy", "optax", "equinox", "nibabel")
-
-
-def start(
-    command: Command,
-    inputs: list[str],
-    flags: dict[str, Any],
-    command_line: list[str],
-    started: float,
-) -> int:
-    """Run a parsed command line, and return the exit code."""
-    run_command(command, *configure(command, inputs, flags), command_line, started)
-    return 0
+_COMPILING = "Compiling for this size of scan. The next run will be quicker."
 
 
 def run_command(
@@ -72,6 +62,10 @@ def run_command(
             opened,
             run_command,
         )
+        if speaks and not options.quiet:
+            stack.enter_context(on_first_compilation(lambda: print(_COMPILING, file=sys.stderr)))
+        if isinstance(options, ScanOptions):
+            run.progress("Reading the scan", 0, 1)
         outcome = command.load_analysis()(inputs, options, run)
         if run.screened is not None:
             outcome = run.screened.added_to(outcome)
@@ -111,7 +105,8 @@ def run_command(
             "warnings": notes,
             "summary": outcome.summary,
         }
-        _write_text(folder / "report.html", report_page(outcome, record, run.mask, regions))
+        if not options.no_report:
+            _write_text(folder / "report.html", report_page(outcome, record, run.mask, regions))
         writing.result()
         seconds = run.seconds | {"total": time.perf_counter() - started}
         record["seconds"] = {name: round(value, 3) for name, value in seconds.items()}
@@ -122,9 +117,10 @@ def run_command(
         for note in notes:
             print(f"jmr: warning: {note}", file=sys.stderr)
         if not options.quiet:
-            page = (options.output / "report.html").absolute()
+            result = options.output.absolute()
+            where = f"See {result}" if options.no_report else f"Open {result / 'report.html'}"
             doubt = " The result is doubtful." * bool(doubts)
-            print(f"Done in {seconds['total']:.1f} s.{doubt} Open {page}")
+            print(f"Done in {seconds['total']:.1f} s.{doubt} {where}")
     return record
 
 

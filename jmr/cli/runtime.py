@@ -18,7 +18,7 @@ from jmr.numerics.compute.compile_time import watch_compilations
 @contextlib.contextmanager
 def on_device(kind: str | None) -> Iterator[str]:
     """Compute on all devices of a kind within the block. Yields a description of them."""
-    _set_up_process()
+    _set_up_jax()
     try:
         first, *others = jax.devices(kind)
     except RuntimeError:
@@ -44,7 +44,7 @@ def mend_cache(warning: str) -> bool:
 
 
 @functools.cache
-def _set_up_process() -> None:
+def _set_up_jax() -> None:
     watch_compilations()
     # Its notice about an unused GPU or TPU would come on every run.
     logging.getLogger("jax._src.xla_bridge").setLevel(logging.ERROR)

@@ -16,8 +16,8 @@ from jmr.cohort.scans import Scan
 from jmr.cohort.tree import publish
 from jmr.errors import InputError
 from jmr.extras import optional_package
+from jmr.io.ahead import sha256
 from jmr.io.bids import companions
-from jmr.io.files import sha256
 from jmr.io.storage.locks import locked
 from jmr.io.storage.results import RECORD, whole_record
 
@@ -38,6 +38,7 @@ class Job:
     """Whether its files also get the first release's names, which two scans might share."""
     pilot_of: str | None = None
     """The protocol whose shared estimates this job makes. Such a job publishes nothing."""
+    no_report: bool = False
 
     @property
     def result(self) -> Path:
@@ -90,6 +91,7 @@ def run_job(job: Job, started_ns: int) -> tuple[str, str]:
             config = Path(scratch, "settings.toml")
             config.write_text(job.settings, encoding="utf-8")
             words = [job.command, "--config", config, "-o", job.result, "--force", "--quiet"]
+            words += ["--no-report"] * job.no_report
             # The fit holds the lock too: if its worker is killed, the next one waits for it.
             done = subprocess.run(
                 [sys.executable, "-P", "-m", "jmr", *map(str, words)],

@@ -63,7 +63,9 @@ def run_cohort(
     def job_for(scan: Scan, own: RunOptions, pilot_of: str | None = None) -> Job:
         settings = format_settings(command, list(scan.files), own)
         unique = prefixes[scan.folder, scan.prefix] == 1
-        return Job(command.name, scan, settings, tree, options.force, unique, pilot_of)
+        return Job(
+            command.name, scan, settings, tree, options.force, unique, pilot_of, options.no_report
+        )
 
     def run(jobs: list[Job]) -> Any:
         return run_jobs(jobs, started_ns, cohort.scheduler, cohort.jobs)

@@ -165,7 +165,7 @@ def _columns(rows: list[Row]) -> dict[str, list[Any]]:
 
 
 def _tile(tree: Path, result: Path, row: Row) -> tuple[str, str, str]:
-    """A caption, the thumbnail and the report. Only a new result gets a new thumbnail."""
+    """A caption, the thumbnail and any report. Only a new result gets a new thumbnail."""
     path, maps = result.with_name("thumbnail.png"), (result / f"{n}.nii.gz" for n in _SHOWN_MAPS)
     shown = next((own for own in maps if own.exists()), result / "mask.nii.gz")
     if not path.exists() or path.stat().st_mtime_ns < (result / RECORD).stat().st_mtime_ns:
@@ -176,4 +176,4 @@ def _tile(tree: Path, result: Path, row: Row) -> tuple[str, str, str]:
     words |= {key: key.replace("_", " ") for key in _SPOILED}
     doubts = [f"{word}: {row[key]}" for key, word in words.items() if row.get(key)]
     picture, report = (own.relative_to(tree).as_posix() for own in (path, result / "report.html"))
-    return "; ".join([row["scan"], *doubts]), picture, report
+    return "; ".join([row["scan"], *doubts]), picture, report if (tree / report).exists() else ""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jmr import io, plot
+from jmr.plot.maps import map_drawing
 from jmr.plot.report import Section
 from jmr.settings.relax import DecompositionSettings
 
@@ -31,7 +32,7 @@ def component_section(
         layers.append(
             plot.Layer(100 * components[..., index] / total, f"{', '.join(times)} ms (%)")
         )
-    figure = plot.map_figure(layers, grid.affine, views=1)
+    figure = map_drawing(layers, grid.affine, views=1)
     return Section(
         "Components", "The maps show the largest.", figure, tables={"All components": rows}
     )

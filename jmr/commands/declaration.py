@@ -29,6 +29,8 @@ class RunOptions(Settings):
     """Replace an earlier result in the output folder. Other files there are kept."""
     quiet: Annotated[bool, _RUNNING] = False
     """Print only warnings and errors."""
+    no_report: Annotated[bool, _RUNNING] = False
+    """Write no report.html. A cohort still gets its own page."""
 
 
 @dataclass(frozen=True, kw_only=True)

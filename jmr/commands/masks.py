@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 from jmr import io, plot, scan
 from jmr.commands.declaration import HeadOptions, ScanOptions
 from jmr.errors import InputError, warn
+from jmr.plot.maps import map_drawing
 from jmr.plot.report import Section
 from jmr.scan.foreground import foreground
 
@@ -78,4 +79,4 @@ def choose_mask(
 def mask_section(mask: ChosenMask, grid: io.Grid) -> Section:
     text = f"The mask, outlined in red, has {mask.voxels.sum():,} voxels. {_ORIGINS[mask.origin]}"
     layer = plot.Layer(mask.anatomy, "mean signal", colours="gray", outline=mask.voxels)
-    return Section("Mask", text, plot.map_figure([layer], grid.affine))
+    return Section("Mask", text, map_drawing([layer], grid.affine))

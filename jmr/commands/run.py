@@ -16,7 +16,7 @@ from jmr.commands.screening import Screened
 from jmr.commands.stored_settings import format_settings
 from jmr.errors import InputError, warn
 from jmr.io import Grid, Image, read_labels
-from jmr.io.files import sha256
+from jmr.io.ahead import sha256
 from jmr.io.limits import require_memory
 from jmr.io.storage.caches import cache_root
 from jmr.io.storage.checkpoints import CheckpointFile

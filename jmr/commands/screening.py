@@ -6,15 +6,18 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool
 
-from jmr import io, plot, scan
+from jmr import io, scan
 from jmr.commands.declaration import ScanOptions
 from jmr.commands.outcome import Outcome
 from jmr.errors import warn
 from jmr.io.images.volumes import data_on_grid
+from jmr.plot.misfit import misfit_drawing
 from jmr.plot.report import Section
 from jmr.scan.screening.findings import Wording, mends, misfit_check
 from jmr.scan.values import value_checks
 
+SCREENING = "Looking for spoiled volumes"
+"""The name of this stage of a run."""
 _ORDINARY_SHARE = 0.002
 """Of all slices. Most scans lose as few, so those are listed in the report without a warning."""
 
@@ -98,7 +101,7 @@ class Screened:
             f"misses that prediction, as a multiple of what is typical. Grey was not judged, and "
             f"red marks what was found bad. {finding}"
         )
-        figure = plot.misfit_figure(
+        figure = misfit_drawing(
             found.misfit,
             found.volume_misfit,
             found.bad_slices,

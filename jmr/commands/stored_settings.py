@@ -9,7 +9,7 @@ from jmr.io.storage.configs import SETTINGS_FORMAT, format_config
 from jmr.io.storage.results import published_path
 from jmr.settings.base import option_name
 
-_OF_ONE_RUN = ("output", "config", "force", "quiet")
+_OF_ONE_RUN = ("output", "config", "force", "quiet", "no_report")
 _PERFUSION_IN_FORMAT_1 = {
     "model": "transport",
     "optimiser": "momentum",

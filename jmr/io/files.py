@@ -3,7 +3,6 @@
 import codecs
 import contextlib
 import gzip
-import hashlib
 import numbers
 import re
 from collections.abc import Iterable, Iterator, Mapping
@@ -76,11 +75,6 @@ def is_image(path: str | Path) -> bool:
 def beside(image: str | Path, suffix: str) -> Path | None:
     """The nearest file with this suffix that describes an image, if there is one."""
     return next(reversed(companions(image, suffix)), None)
-
-
-def sha256(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def read_text(path: str | Path, kind: str, *, exact: bool = False) -> str:

@@ -1,7 +1,7 @@
 """What every solver returns, and how it reports on the way."""
 
 import enum
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
@@ -19,6 +19,16 @@ Progress = Callable[[str, int, int], None]
 
 def silent(stage: str, done: int, total: int) -> None:
     """The `Progress` that tells nobody."""
+
+
+def reported(results: Iterable[Value], progress: Progress, stage: str, total: int) -> list[Value]:
+    """All the results, of which each is a step of the stage."""
+    collected: list[Value] = []
+    progress(stage, 0, total)
+    for result in results:
+        collected.append(result)
+        progress(stage, len(collected), total)
+    return collected
 
 
 class Status(enum.StrEnum):

@@ -1,8 +1,15 @@
 """Figures and the HTML report, from arrays."""
 
-from jmr.plot.curves import convergence_figure, curves_figure, histogram_figure
-from jmr.plot.maps import Layer, direction_colours, map_figure, peaks_figure, projection_figure
-from jmr.plot.misfit import misfit_figure
+from typing import TYPE_CHECKING
+
+from jmr.lazy import lazy_names
+
+if TYPE_CHECKING:
+    from jmr.plot.figures.curves import convergence_figure, curves_figure, histogram_figure
+    from jmr.plot.figures.maps import map_figure, peaks_figure, projection_figure
+    from jmr.plot.maps import Layer, direction_colours
+else:
+    __getattr__, __dir__ = lazy_names(__name__)
 
 __all__ = [
     "Layer",
@@ -11,7 +18,6 @@ __all__ = [
     "direction_colours",
     "histogram_figure",
     "map_figure",
-    "misfit_figure",
     "peaks_figure",
     "projection_figure",
 ]

@@ -1,8 +1,7 @@
 """Which way to look at a volume whose axes run towards R, A and S, and how to mark its sides."""
 
-from matplotlib.axes import Axes
-
 _SIDES = ("LR", "PA", "IS")
+_PLACES = ((0.025, 0.5), (0.975, 0.5), (0.5, 0.025), (0.5, 0.97))
 _THINNEST_VOLUME = 6  # slices; across fewer, the other views show only a strip
 
 
@@ -12,7 +11,7 @@ def lines_of_sight(shape: tuple[int, ...]) -> list[int]:
     return [thinnest] if shape[thinnest] < _THINNEST_VOLUME else [2, 1, 0]
 
 
-def mark_sides(axes: Axes, across: int, up: int) -> None:
-    places = ((0.025, 0.5), (0.975, 0.5), (0.5, 0.025), (0.5, 0.97))
-    for (x, y), letter in zip(places, _SIDES[across] + _SIDES[up], strict=True):
-        axes.text(x, y, letter, color="white", ha="center", va="center", transform=axes.transAxes)
+def side_marks(normal: int) -> list[tuple[float, float, str]]:
+    """Letters for a view along an axis, each at shares of its width and of its height."""
+    letters = "".join(sides for axis, sides in enumerate(_SIDES) if axis != normal)
+    return [(x, y, letter) for (x, y), letter in zip(_PLACES, letters, strict=True)]

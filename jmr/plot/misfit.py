@@ -2,42 +2,48 @@
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from matplotlib import colormaps
-from matplotlib.figure import Figure
+
+from jmr.plot.drawing import svg
+from jmr.plot.drawing.axes import KEY_PX, Axes, colour_key
+from jmr.plot.drawing.colours import levels, palette
+from jmr.plot.drawing.svg import Box, Drawing
 
 _LIMITS = (0.0, 4.0)
-_BAD = "red"
+_COLOURS, _BAD, _UNJUDGED_GREY = "viridis", "red", 217
+_CROSS_PX = 4 * np.array([[[-1, -1], [1, 1]], [[-1, 1], [1, -1]]])
 _MOST_TICKS = 8
 
 
-def misfit_figure(
+def misfit_drawing(
     misfit: Float[np.ndarray, "slice volume"],
     volume_misfit: Float[np.ndarray, " volume"],
     bad_slices: Bool[np.ndarray, "slice volume"],
     bad_volumes: Bool[np.ndarray, " volume"],
     numbers: Int[np.ndarray, " volume"],
     volume_label: str,
-) -> Figure:
+) -> Drawing:
     """A cell for each slice of each volume, under a row for the whole volumes. NaN is grey."""
     slices, count = misfit.shape
     gap = max(slices // 20, 1)  # also the height of the volumes' row
     rows = [misfit, np.full((gap, count), np.nan), np.tile(volume_misfit, (gap, 1))]
     cells = np.vstack(rows if slices > 1 else rows[2:])
     whole_at = len(cells) - (gap + 1) / 2
+    pixels = palette(_COLOURS)[levels(cells.T, _LIMITS)]
+    pixels[np.isnan(cells.T)] = _UNJUDGED_GREY
 
-    figure = Figure(figsize=(6.4, 3.4 if slices > 1 else 1.6))
-    axes = figure.add_axes((0.1, 0.15 if slices > 1 else 0.3, 0.85, 0.8 if slices > 1 else 0.6))
-    colours = colormaps["viridis"].with_extremes(bad="0.85")
-    shown = axes.imshow(cells, colours, aspect="auto", interpolation="none", origin="lower")
-    shown.set_clim(*_LIMITS)
-    figure.colorbar(shown, label="misfit / typical", extend="max", fraction=0.08)
+    box = Box(70, 14, 520, 300 if slices > 1 else 110)
+    axes = Axes(box, (-0.5, count - 0.5), (-0.5, len(cells) - 0.5))
     at_slice, at_volume = np.nonzero(bad_slices)
     whole = np.flatnonzero(bad_volumes)
-    marks = np.r_[at_volume, whole], np.r_[at_slice, np.full(len(whole), whole_at)]
-    axes.plot(*marks, "x", color=_BAD, markersize=5)
-    columns = np.arange(0, count, -(-count // _MOST_TICKS))
-    numbered = list(range(0, slices * (slices > 1), -(-slices // _MOST_TICKS)))
-    axes.set_xticks(columns, list(map(str, numbers[columns])))
-    axes.set_yticks([*numbered, whole_at], [*map(str, numbered), "all"])
-    axes.set(xlabel=volume_label, ylabel="slice")
-    return figure
+    bad = axes.place(np.r_[at_volume, whole], np.r_[at_slice, np.full(len(whole), whole_at)])
+    columns = {float(n): str(numbers[n]) for n in range(0, count, -(-count // _MOST_TICKS))}
+    numbered = range(0, slices * (slices > 1), -(-slices // _MOST_TICKS))
+    heights = {float(n): str(n) for n in numbered} | {whole_at: "all"}
+    key_px = box.x + box.width + svg.LINE_PX
+    elements = [
+        svg.image(pixels, box),
+        svg.lines((bad[:, None, None] + _CROSS_PX).reshape(-1, 2, 2), _BAD, stroke_width=1.5),
+        *axes.scales(volume_label, "slice", columns, heights),
+        *colour_key(key_px, box.y, box.height, _COLOURS, _LIMITS, "misfit / typical"),
+    ]
+    return Drawing(key_px + KEY_PX, box.y + box.height + 56, elements)

@@ -1,12 +1,18 @@
 """Self-contained HTML pages."""
 
 import base64
+import html
 import io
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import jinja2
-from matplotlib.figure import Figure
+
+from jmr.plot.drawing.svg import Drawing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _UNITS = {
     **{"mm2_per_s": "mm²/s", "mm_per_s": "mm/s", "m_per_s": "m/s", "m_s": "m/s", "per_s": "1/s"},
@@ -22,18 +28,18 @@ class Section:
 
     title: str
     text: str = ""
-    figure: Figure | None = None
+    figure: "Drawing | Figure | None" = None
     facts: Mapping[str, object] = field(default_factory=dict)
     links: Mapping[str, str] = field(default_factory=dict)
     tables: Mapping[str, Sequence[Mapping[str, object]]] = field(default_factory=dict)
     images: Mapping[str, str] = field(default_factory=dict)
     tiles: Sequence[tuple[str, str, str]] = ()
-    """Small pictures side by side: each one's caption, its file, and the page that it leads to."""
+    """Small pictures side by side: each one's caption, its file, and any page that it leads to."""
     viewer: Mapping[str, object] = field(default_factory=dict)
     """The `packed_maps`, of which a page may have one set."""
 
 
-def png(figure: Figure) -> bytes:
+def png(figure: "Figure") -> bytes:
     """The same bytes for the same figure, whenever it is drawn."""
     buffer = io.BytesIO()
     figure.savefig(buffer, dpi=110, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
@@ -53,7 +59,7 @@ def render_report(
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("jmr.plot", "."), autoescape=True, trim_blocks=True
     )
-    environment.filters["base64_png"] = lambda figure: base64.b64encode(png(figure)).decode()
+    environment.filters["markup"] = _markup
     environment.filters["cell"] = _cell
     environment.filters["label"] = _label
     environment.filters["columns"] = lambda rows: list({key: 0 for row in rows for key in row})
@@ -66,6 +72,13 @@ def render_report(
         doubts=doubts,
         warnings=warnings,
     )
+
+
+def _markup(figure: "Drawing | Figure", title: str) -> str:
+    if isinstance(figure, Drawing):
+        return figure.markup(title)
+    encoded = base64.b64encode(png(figure)).decode()
+    return f'<img alt="{html.escape(title)}" src="data:image/png;base64,{encoded}">'
 
 
 def _label(key: object) -> str:

@@ -1,12 +1,11 @@
-"""Small pictures of many maps, without the cost of a figure for each."""
-
-import io
+"""Small pictures of many maps."""
 
 import numpy as np
 from jaxtyping import Float
-from matplotlib.image import imsave
 
 from jmr.plot.anatomy import lines_of_sight
+from jmr.plot.drawing.colours import levels, palette
+from jmr.plot.drawing.svg import png_of
 
 _PIXELS = 160
 
@@ -20,6 +19,5 @@ def thumbnail_png(volume: Float[np.ndarray, "x y z"], size_mm: np.ndarray) -> by
     pixels = np.ceil(_PIXELS * sides_mm / sides_mm.max()).astype(int)
     across = np.arange(pixels[0]) * plane.shape[0] // pixels[0]
     up = np.arange(pixels[1]) * plane.shape[1] // pixels[1]
-    top, buffer = np.quantile(plane[plane != 0], 0.99) if plane.any() else 1, io.BytesIO()
-    imsave(buffer, plane[np.ix_(across, up)].T, 0, max(top, 1e-30), "gray", "png", "lower")
-    return buffer.getvalue()
+    top = float(np.quantile(plane[plane != 0], 0.99)) if plane.any() else 1.0
+    return png_of(palette("gray")[levels(plane[np.ix_(across, up)], (0, max(top, 1e-30)))])

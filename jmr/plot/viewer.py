@@ -6,10 +6,10 @@ import zlib
 from collections.abc import Sequence
 from typing import Any
 
-import matplotlib
 import numpy as np
 from jaxtyping import Bool
 
+from jmr.plot.drawing.colours import levels, palette
 from jmr.plot.maps import Layer, upright, upright_size_mm
 
 _MOST_BYTES = 6_000_000
@@ -41,13 +41,11 @@ def packed_maps(
 def _packed(layer: Layer, volume: np.ndarray) -> dict[str, Any]:
     volume = np.nan_to_num(volume.astype(np.float32), posinf=0, neginf=0)
     low, high = layer.limits or _limits(volume)
-    levels = np.rint(255 * np.clip((volume - low) / (high - low), 0, 1)).astype(np.uint8)
-    palette = matplotlib.colormaps[layer.colours](np.arange(256), bytes=True)[:, :3]
     return {
         "label": layer.label,
         "limits": [low, high],
-        "palette": None if volume.ndim == 4 else _as_text(palette),
-        "levels": _as_text(levels),
+        "palette": None if volume.ndim == 4 else _as_text(palette(layer.colours)),
+        "levels": _as_text(levels(volume, (low, high))),
     }
 
 

@@ -86,11 +86,33 @@ def test_compilations_are_cached_on_disk_and_progress_is_shown(dwi, tmp_path, mo
     monkeypatch.setenv("JMR_CACHE_DIR", str(tmp_path / "cache"))
     command = [sys.executable, "-m", "jmr", "odf", dwi, *FAST, "-o", tmp_path / "out", "--force"]
     entries = []
-    for _ in range(2):
+    for is_first in (True, False):
         done = subprocess.run(command, check=True, capture_output=True, text=True)
+        assert done.stderr.count("Compiling") == is_first
         entries.append({path: path.stat().st_mtime_ns for path in tmp_path.glob("cache/*/*-cache")})
         assert "Deconvolving" in done.stderr
     assert entries[0] == entries[1] != {}
+
+
+def test_no_report_leaves_out_the_page_and_nothing_else(run, dwi):
+    whole, bare = run("odf", dwi, *FAST), run("odf", dwi, *FAST, "--no-report", output="bare")
+    files = [
+        {path.name: path.read_bytes() for path in own.folder.iterdir()} for own in (whole, bare)
+    ]
+    assert {name for name, _ in files[0].items() ^ files[1].items()} == {"report.html", "run.json"}
+    assert "report.html" not in files[1]
+
+
+def test_a_default_fit_and_its_report_need_none_of_the_slowest_imports():
+    analyses = "; ".join(f"import jmr.commands.{name}.analyse" for name in ("myelin", "odf"))
+    script = f"import sys, jmr.cli; print('numpy' in sys.modules); import jmr.cli.run; {analyses}"
+    script += "; jmr.relax.fit_myelin, jmr.odf.fit_odf; print(*sys.modules)"
+    done = subprocess.run(
+        [sys.executable, "-c", script], check=True, capture_output=True, text=True
+    )
+    numpy_came_early, *modules = done.stdout.split()
+    assert numpy_came_early == "False"  # its threads are set up once the command has begun
+    assert not {"matplotlib", "optax", "scipy.optimize", "scipy.io"} & set(modules)
 
 
 def test_force_replaces_only_jmrs_own_files(tmp_path, dwi, capsys):

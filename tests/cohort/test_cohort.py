@@ -53,7 +53,9 @@ def test_a_failure_is_named_and_a_rerun_does_only_what_changed(
     assert main(words) == 0
     assert statuses(tree) == ["up to date", "done", "up to date"]
     shutil.copy(dataset / "dwi.bval", dataset / "sub-01/dwi/sub-01_dwi.bval")
-    assert main([*words, "--participant-label", "01", "sub-02"]) == 0
+    assert main([*words, "--participant-label", "01", "sub-02", "--no-report"]) == 0
+    reports = [path.parents[1].name for path in sorted(tree.glob("runs/*/odf/report.html"))]
+    assert reports == ["sub-02_dwi", "sub-03_dwi"]
     assert statuses(tree) == ["done", "up to date", "from an earlier run"]
     healthy, ill = (
         nib.load(tree / f"sub-{n}/dwi/sub-{n}_desc-fibreDensity_odf.nii.gz").get_fdata().sum()

@@ -56,6 +56,16 @@ def test_the_tree_is_valid_and_keeps_its_first_names(tmp_path, command, kind, na
     assert not [issue for issue in issues if issue["severity"] == "error"]
 
 
+def test_the_page_links_only_to_reports_that_exist(tmp_path):
+    scans = [scan_named(f"sub-{number}_dwi", "dwi") for number in (1, 2)]
+    results = [with_result(tmp_path, scan, "odf") for scan in scans]
+    (results[0] / "report.html").unlink()
+    write_summary(tmp_path, "odf", dict.fromkeys(scans, Outcome("done")), [])
+    page = (tmp_path / "report.html").read_text()
+    assert (page.count("thumbnail.png"), page.count("report.html")) == (2, 1)
+    assert "sub-2_dwi/odf/report.html" in page
+
+
 def test_scans_that_differ_only_in_what_maps_lack_get_different_names():
     names = (
         "sub-1_dsc",

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from jmr import io, plot
+from jmr import io
 from jmr.commands.declaration import Command, RunOptions
 from jmr.commands.myelin.options import MYELIN
 from jmr.commands.odf.options import ODF
@@ -14,6 +14,7 @@ from jmr.commands.phantom.scans import PHANTOMS
 from jmr.commands.pulse.options import PULSE
 from jmr.commands.run import Run
 from jmr.errors import warn
+from jmr.plot.maps import map_drawing
 from jmr.plot.report import Section
 from jmr.scan import Check
 
@@ -48,7 +49,7 @@ def analyse(inputs: list[str], options: RunOptions, run: Run) -> Outcome:
             Section(
                 f"jmr {name}",
                 scan.description,
-                plot.map_figure(layers, scan.grid.affine),
+                map_drawing(layers, scan.grid.affine),
                 links={"Full report": f"{name}/report.html"},
             )
         )
@@ -71,7 +72,8 @@ def _run_within(
 
     given |= {"output": output, "seed": run.options.seed}
     words = [word for name, value in given.items() for word in (f"--{name}", str(value))]
-    options = command.options(device=run.options.device, **{k: inside(v) for k, v in given.items()})
+    shared = {"device": run.options.device, "no_report": run.options.no_report}
+    options = command.options(**shared, **{name: inside(value) for name, value in given.items()})
     record = run.run_another(
         command,
         [inside(source)],

@@ -13,7 +13,7 @@ from jmr.commands.mrf.report import mrf_outcome
 from jmr.commands.mrf.sequence import given_flags, profile_checks, read_model
 from jmr.commands.outcome import Outcome
 from jmr.commands.run import Run
-from jmr.commands.screening import Screened, screened
+from jmr.commands.screening import SCREENING, Screened, screened
 from jmr.errors import InputError
 from jmr.io.acquisition.sidecars import read_sidecar
 from jmr.io.images.transmit import read_b1
@@ -55,6 +55,7 @@ def analyse(inputs: list[Path], options: MrfOptions, run: Run) -> Outcome:
         if basis is None:
             run.progress("Building the dictionary", 0, 1)
             model = dictionary_of_series(series, mask, model, options, b1)
+            run.progress(SCREENING, 0, 1)
             series = run.accept(_screened(image, mask, model, options))
         fit = relax.fit_mrf(
             series,

@@ -8,6 +8,7 @@ from jmr.commands.mrf.kspace import Reconstructed
 from jmr.commands.mrf.options import MrfOptions
 from jmr.commands.outcome import Outcome
 from jmr.io.files import format_tsv
+from jmr.plot.maps import map_drawing
 from jmr.plot.report import Section
 from jmr.scan import Check
 
@@ -43,7 +44,7 @@ def mrf_outcome(
         maps["TB1map"] = 100 * fit.b1
         layers.append(plot.Layer(maps["TB1map"], "B1 (%)", (60, 140)))
     files: dict = {"dictionary.npz": lambda path: io.write_dictionary(path, **vars(dictionary))}
-    sections = [Section("Best single tissue", figure=plot.map_figure(layers, grid.affine))]
+    sections = [Section("Best single tissue", figure=map_drawing(layers, grid.affine))]
     methods = _matching_text(fit, options)
     summary = {
         "voxels": int(fit.mask.sum()),
@@ -103,4 +104,4 @@ def _coefficient_section(image: io.Image) -> Section:
         for index in range(min(image.data.shape[-1], _SHOWN_COEFFICIENTS))
     ]
     text = "Each should be sharp. Blur or swirls point to the trajectory, or to off-resonance."
-    return Section("Reconstruction", text, plot.map_figure(layers, image.grid.affine, views=1))
+    return Section("Reconstruction", text, map_drawing(layers, image.grid.affine, views=1))

@@ -11,7 +11,7 @@ from jmr.commands.myelin.options import MyelinOptions
 from jmr.commands.myelin.report import myelin_outcome
 from jmr.commands.outcome import Outcome
 from jmr.commands.run import Run
-from jmr.commands.screening import screened
+from jmr.commands.screening import SCREENING, screened
 from jmr.errors import warn
 from jmr.io.images.transmit import read_b1
 from jmr.relax.myelin.expectation import echo_expectation, ending_checks, kept_echoes
@@ -65,6 +65,7 @@ def _mended(
     That keeps the train as the fit expects it. But the earliest echoes cannot be predicted, so the
     options drop those.
     """
+    run.progress(SCREENING, 0, 1)
     kept, series = kept_echoes(image.data, train, options), image.data
     wording = Wording(
         "echo",

@@ -1,13 +1,13 @@
 """The maps, tables, figures and words that `jmr myelin` writes."""
 
-from matplotlib.figure import Figure
-
 from jmr import io, plot, relax
 from jmr.commands.components import component_section, component_table, describe
 from jmr.commands.myelin.options import MyelinOptions
 from jmr.commands.outcome import Outcome
 from jmr.io.files import format_tsv
-from jmr.plot.curves import fits_figure
+from jmr.plot.curves import fits_drawing
+from jmr.plot.drawing.svg import Drawing
+from jmr.plot.maps import map_drawing
 from jmr.plot.report import Section
 from jmr.scan.voxels import unmask
 
@@ -67,8 +67,8 @@ def myelin_outcome(
         }
         | ({} if fit.time_bandwidth is None else {"time_bandwidth": fit.time_bandwidth}),
         sections=[
-            Section("Maps", figure=plot.map_figure(layers, grid.affine)),
-            Section("Typical voxels", _ABOUT_DECAYS, _decays_figure(fit)),
+            Section("Maps", figure=map_drawing(layers, grid.affine)),
+            Section("Typical voxels", _ABOUT_DECAYS, _decays_drawing(fit)),
             component_section(fit.components, table, grid),
         ],
         methods=f"{_describe_model(options, fit)} {method}",
@@ -78,7 +78,7 @@ def myelin_outcome(
     )
 
 
-def _decays_figure(fit: relax.MyelinFit) -> Figure:
+def _decays_drawing(fit: relax.MyelinFit) -> Drawing:
     curves = {
         f"MWF {100 * fit.myelin_fraction[own.voxel]:.1f} %": (
             own.times_ms,
@@ -87,7 +87,7 @@ def _decays_figure(fit: relax.MyelinFit) -> Figure:
         )
         for own in fit.examples
     }
-    return fits_figure(curves, "echo time (ms)", "signal")
+    return fits_drawing(curves, "echo time (ms)", "signal")
 
 
 def _describe_model(options: MyelinOptions, fit: relax.MyelinFit) -> str:

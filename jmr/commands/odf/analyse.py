@@ -11,7 +11,7 @@ from jmr.commands.odf.options import OdfOptions
 from jmr.commands.odf.report import odf_outcome
 from jmr.commands.outcome import Outcome
 from jmr.commands.run import Run
-from jmr.commands.screening import Screened, screened
+from jmr.commands.screening import SCREENING, Screened, screened
 from jmr.io.acquisition import gradients
 from jmr.io.acquisition.responses import read_isotropic_response
 from jmr.odf.expectation import diffusion_expectation
@@ -42,6 +42,7 @@ def analyse(inputs: list[Path], options: OdfOptions, run: Run) -> Outcome:
         5 * options.subdivisions**2 if options.basis == "linear" else (options.lmax + 1) ** 2 // 2
     )
     run.reserve(image, mask, bytes_per_value=12, bytes_per_voxel=1000 + 80 * unknowns)
+    run.progress(SCREENING, 0, 1)
     found = _screened(replace(image, data=image.data[..., volumes]), mask, used, options)
     series = run.accept(found)
     if found.left_out.any():

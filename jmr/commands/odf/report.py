@@ -14,8 +14,9 @@ from jmr.io.acquisition.responses import format_response
 from jmr.io.files import format_table
 from jmr.odf import OdfFit
 from jmr.odf.sphere.harmonics import zonal_harmonics
-from jmr.plot.glyphs import glyph_figure
-from jmr.plot.maps import DIRECTION_KEY, maximum_figure
+from jmr.plot.curves import curves_drawing
+from jmr.plot.glyphs import glyph_drawing
+from jmr.plot.maps import DIRECTION_KEY, map_drawing, maximum_drawing
 from jmr.plot.report import Section
 from jmr.settings.odf import LARGEST_UNWEIGHTED_B
 
@@ -83,11 +84,11 @@ def _sections(fit: OdfFit, affine: np.ndarray, lmax: int) -> list[Section]:
     ]
     basis = functools.partial(odf.spherical_harmonics, lmax=lmax)
     return [
-        Section("Maps", figure=plot.map_figure(layers, affine)),
+        Section("Maps", figure=map_drawing(layers, affine)),
         Section(
             "ODFs",
             f"The middle of a slice, over the {name}; {DIRECTION_KEY}.",
-            glyph_figure({"": (fit.fod, backdrop.volume)}, affine, basis),
+            glyph_drawing(fit.fod, backdrop.volume, affine, basis),
         ),
         *_response_sections(fit, affine),
     ]
@@ -102,7 +103,7 @@ def _response_sections(fit: OdfFit, affine: np.ndarray) -> list[Section]:
         f"b = {b:.0f}": (angles_deg, basis @ row)
         for b, row in zip(fit.shell_b_values, rows, strict=True)
     }
-    figure = plot.curves_figure(curves, "angle between gradient and fibre (°)", "signal")
+    figure = curves_drawing(curves, "angle between gradient and fibre (°)", "signal")
     text = "The signal of one fibre. It should rise steadily with the angle."
     sections = [Section("Response", text, figure)]
     if (chosen := fit.maps.get("response_voxels")) is not None:
@@ -111,5 +112,5 @@ def _response_sections(fit: OdfFit, affine: np.ndarray) -> list[Section]:
             heights, "highest peak along the line of sight", None, "gray", chosen > 0
         )
         text = "They are outlined in red. In a brain they should lie in the large, straight tracts."
-        sections.append(Section("The response's voxels", text, maximum_figure(layer, affine)))
+        sections.append(Section("The response's voxels", text, maximum_drawing(layer, affine)))
     return sections

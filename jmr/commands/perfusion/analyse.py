@@ -14,6 +14,7 @@ from jmr.commands.perfusion.motion import add_motion, correct_motion
 from jmr.commands.perfusion.options import PerfusionOptions
 from jmr.commands.perfusion.screening import without_spoiled
 from jmr.commands.run import Run
+from jmr.commands.screening import SCREENING
 from jmr.errors import InputError
 from jmr.perfusion.bolus.checks import gap_check, length_check
 from jmr.scan.checks import Check, announced
@@ -33,9 +34,10 @@ def analyse(inputs: list[Path], options: PerfusionOptions, run: Run) -> Outcome:
     outcome = Outcome(title=title, grid=grid, sections=[], methods="", monitored="misfit")
     with run.solving(frames.image.path):
         raw = frames.image.data
-        frames, correction = correct_motion(frames, options)
+        frames, correction = correct_motion(frames, options, run.progress)
         if correction is not None:
             frames = leave_out(frames, correction.unaligned, "no alignment with the rest was found")
+        run.progress(SCREENING, 0, 1)
         frames = without_spoiled(frames, raw, mask, options, run)
         del raw
         options = frames.renumbered(options)
@@ -52,6 +54,7 @@ def analyse(inputs: list[Path], options: PerfusionOptions, run: Run) -> Outcome:
 
         bolus = fit = None
         if _wants_bolus_maps(tracer, frames.times_s, options):
+            run.progress("Mapping the bolus", 0, 1)
             bolus = analyse_bolus(frames, tracer, options)
         if options.method != "bolus":
             run.reserve(frames.image, None, bytes_per_value=60, bytes_per_voxel=1000)
@@ -109,6 +112,7 @@ def _fit_transport(
     first = tracer.start
     if aif is not None and tracer.arrival is not None and options.start is None:
         first = max(tracer.arrival - 1, tracer.dummy_frames)
+    run.progress("Setting up the transport", 0, 1)
     checkpoint = run.checkpoint()
     return perfusion.fit_perfusion(
         tracer.concentration[..., first:],

@@ -7,7 +7,8 @@ from jmr.commands.outcome import Outcome
 from jmr.commands.perfusion.bolus import Bolus
 from jmr.commands.perfusion.options import PerfusionOptions
 from jmr.io.files import format_tsv
-from jmr.plot.maps import maximum_figure
+from jmr.plot.curves import curves_drawing
+from jmr.plot.maps import map_drawing, maximum_drawing
 from jmr.plot.report import Section
 from jmr.scan.voxels import unmask
 from jmr.settings.perfusion import LATE_S
@@ -56,7 +57,7 @@ def add_bolus(
             plot.Layer(maps["leakage"], "leakage (per minute)", (-reach, reach), "coolwarm")
         )
     outcome.sections.append(
-        Section("Conventional maps", figure=plot.map_figure(layers, affine, views=1))
+        Section("Conventional maps", figure=map_drawing(layers, affine, views=1))
     )
     _add_regions(outcome, bolus.regions, tracer.mask, affine, options)
     _add_input(outcome, bolus, tracer, times_s, affine)
@@ -98,7 +99,7 @@ def _add_regions(
         "have been validated on no patient."
     )
     outcome.sections.append(
-        Section("Hypoperfused tissue and core", text, plot.map_figure(layers, affine))
+        Section("Hypoperfused tissue and core", text, map_drawing(layers, affine))
     )
 
 
@@ -122,7 +123,7 @@ def _add_input(
         Section(
             "Arterial input",
             "A sound input rises before the tissue does, and is narrower.",
-            plot.curves_figure(curves, "time (s)", "concentration"),
+            curves_drawing(curves, "time (s)", "concentration"),
         )
     )
     if bolus.arteries is None:
@@ -133,7 +134,7 @@ def _add_input(
         ..., np.abs(times_s - aif.times_s[aif.concentration.argmax()]).argmin()
     ]
     label, limits = "highest concentration at the input's peak", (0, float(at_peak.max()))
-    figure = maximum_figure(plot.Layer(at_peak, label, limits, "gray", bolus.arteries), affine)
+    figure = maximum_drawing(plot.Layer(at_peak, label, limits, "gray", bolus.arteries), affine)
     count = int(bolus.arteries.sum())
     text = f"The input is the mean of {count} voxel{'s' * (count > 1)}, outlined in red."
     outcome.sections.append(Section("Arterial voxels", text, figure))

@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Float
 
-from jmr import io, plot, scan
+from jmr import io, scan
 from jmr.commands.outcome import Outcome
 from jmr.commands.perfusion.frames import Frames, Mask
 from jmr.commands.perfusion.options import PerfusionOptions
 from jmr.io.files import format_tsv
+from jmr.numerics import Progress
+from jmr.plot.curves import curves_drawing
 from jmr.plot.report import Section
 
 _MOST_CORRECTED_MM = 10.0
@@ -31,13 +33,19 @@ class Correction:
         return np.flatnonzero(~self.motion.aligned).tolist()
 
 
-def correct_motion(frames: Frames, options: PerfusionOptions) -> tuple[Frames, Correction | None]:
+def correct_motion(
+    frames: Frames, options: PerfusionOptions, progress: Progress
+) -> tuple[Frames, Correction | None]:
     """A series of concentrations shows no anatomy to follow, and stays as it is."""
     if options.motion == "ignore" or options.signal == "concentration":
         return frames, None
     image, size_mm = frames.image, frames.image.grid.voxel_size_mm
-    motion = scan.find_motion(image.data, size_mm, slice_axis=thickest_axis(image.grid))
-    data = scan.undo_motion(image.data, motion, magnitudes=options.signal == "dsc")
+    motion = scan.find_motion(
+        image.data, size_mm, slice_axis=thickest_axis(image.grid), progress=progress
+    )
+    data = scan.undo_motion(
+        image.data, motion, magnitudes=options.signal == "dsc", progress=progress
+    )
     correction = Correction(motion, frames.times_s, motion.stays_in_scan())
     return replace(frames, image=replace(image, data=data), in_scan=correction.in_scan), correction
 
@@ -67,7 +75,7 @@ def add_motion(outcome: Outcome, correction: Correction, grid: io.Grid, mask: Ma
             "Motion",
             "How far the head had shifted and turned in each frame, in the scanner's axes: x to "
             "the right, y to the front, and z up. Each frame was moved back before the fit.",
-            plot.curves_figure(curves, "time (s)", "shift (mm) or turn (°)"),
+            curves_drawing(curves, "time (s)", "shift (mm) or turn (°)"),
         )
     )
     outcome.summary["largest_motion_mm"] = moved_mm = float(displacements_mm.max())

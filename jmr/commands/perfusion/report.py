@@ -14,7 +14,8 @@ from jmr.commands.perfusion.options import PerfusionOptions
 from jmr.commands.simulated import sidecar_text
 from jmr.io.acquisition.timing import even_spacing_s
 from jmr.io.files import format_tsv
-from jmr.plot.maps import DIRECTION_KEY
+from jmr.plot.curves import curves_drawing
+from jmr.plot.maps import DIRECTION_KEY, map_drawing
 from jmr.plot.report import Section
 from jmr.scan import Check
 
@@ -92,7 +93,7 @@ def add_transport(
         label = "share of the held-out error that transport removes"
         layers.append(plot.Layer(fit.transport_gain, label, (0, 1), "cividis"))
         outcome.summary["transport_gain"] = fit.overall_transport_gain
-    outcome.sections.append(Section("The fields", figure=plot.map_figure(layers, grid.affine)))
+    outcome.sections.append(Section("The fields", figure=map_drawing(layers, grid.affine)))
     curves = {
         "measured": (times_s, tracer.concentration[fit.mask].mean(axis=0)),
         "predicted from the first fitted frame": (
@@ -100,8 +101,8 @@ def add_transport(
             fit.predicted[fit.mask].mean(axis=0),
         ),
     }
-    figure = plot.curves_figure(curves, "time (s)", "mean concentration")
-    figure.axes[0].axhline(0, color="grey", linewidth=0.5)  # else a constant mean shows only noise
+    # On any other scale, a constant mean would show only its noise.
+    figure = curves_drawing(curves, "time (s)", "mean concentration", from_zero=True)
     outcome.sections.append(Section("Over time", figure=figure))
 
 
@@ -127,7 +128,7 @@ def add_lesion(outcome: Outcome, lesion: np.ndarray, midline: perfusion.Midline)
     outcome.sections.append(
         Section(
             "Lesion",
-            figure=plot.map_figure(layers, affine, views=1),
+            figure=map_drawing(layers, affine, views=1),
             tables={"Against the mirror image": rows},
         )
     )
@@ -136,7 +137,7 @@ def add_lesion(outcome: Outcome, lesion: np.ndarray, midline: perfusion.Midline)
         outcome.sections.append(
             Section(
                 f"ROC of the {title}",
-                figure=plot.curves_figure(curves, "false positive rate", "true positive rate"),
+                figure=curves_drawing(curves, "false positive rate", "true positive rate"),
             )
         )
 

@@ -7,6 +7,7 @@ from jmr.commands.declaration import RunOptions
 from jmr.commands.outcome import Outcome
 from jmr.commands.phantom.scans import PHANTOMS
 from jmr.commands.run import Run
+from jmr.plot.maps import map_drawing
 from jmr.plot.report import Section
 
 
@@ -28,6 +29,6 @@ def analyse(inputs: list[str], options: RunOptions, run: Run) -> Outcome:
                 ["jmr", scan.command or inputs[0], scan.file_name, *scan.flags, "-o", "DIR"]
             )
         },
-        sections=[Section("The phantom", figure=plot.map_figure(layers, scan.grid.affine))],
+        sections=[Section("The phantom", figure=map_drawing(layers, scan.grid.affine))],
         methods=scan.description,
     )

@@ -6,7 +6,7 @@ from jmr import io, odf
 from jmr.commands.outcome import Outcome
 from jmr.commands.track.options import TrackOptions
 from jmr.odf.tracking import length_limits_mm
-from jmr.plot.glyphs import tracks_figure
+from jmr.plot.figures.glyphs import tracks_figure
 from jmr.plot.maps import DIRECTION_KEY
 from jmr.plot.report import Section
 from jmr.scan import Check

@@ -20,6 +20,7 @@ from nibabel.spatialimages import HeaderDataError
 from nibabel.volumeutils import array_from_file
 
 from jmr.errors import InputError, warn
+from jmr.io.ahead import GZIP_WINDOW, take_unpacked
 from jmr.io.files import reading, require_file
 from jmr.io.images.arrays import ARRAY_SUFFIXES, choose_array, read_arrays
 from jmr.io.images.grid import Grid
@@ -29,7 +30,6 @@ from jmr.io.limits import require_room
 _MILLIMETRES = {"meter": 1000.0, "micron": 0.001}
 _BEST_GZIP_RATIO = 1040
 _LABEL_ROUNDING = 0.02  # a file may store whole numbers as scaled 16-bit ones
-_GZIP_WINDOW = 16 + zlib.MAX_WBITS
 _GEOMETRY_FIELDS = (
     *("qform_code", "quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y", "qoffset_z"),
     *("sform_code", "srow_x", "srow_y", "srow_z"),
@@ -135,7 +135,8 @@ def _read_voxels(nifti: Any, path: Path, real: type[np.floating]) -> np.ndarray:
     if claimed_bytes > ratio * files["image"].stat().st_size:
         raise InputError(f"{path} is too short for its shape {stored.shape}. Copy it again.")
     require_room(path, claimed_bytes // stored.dtype.itemsize, stored.dtype.itemsize + 4)
-    with ImageOpener(str(files["image"])) as file:
+    unpacked = take_unpacked(path)
+    with io.BytesIO(unpacked) if unpacked else ImageOpener(str(files["image"])) as file:
         raw = array_from_file(stored.shape, stored.dtype, file, stored.offset, mmap=False)  # pyright: ignore[reportArgumentType]
         file.read()  # gzip compares its checksum only at the end
     with np.errstate(over="ignore", invalid="ignore"):
@@ -281,7 +282,7 @@ def write_image(
         nifti.to_filename(path)
         return
     # Maps repeat nothing but zeros, and looking only for runs is several times as fast.
-    packer = zlib.compressobj(1, zlib.DEFLATED, _GZIP_WINDOW, strategy=zlib.Z_RLE)
+    packer = zlib.compressobj(1, zlib.DEFLATED, GZIP_WINDOW, strategy=zlib.Z_RLE)
     with Path(path).open("wb") as file:
         nifti.to_stream(_Packing(file, packer))  # volume by volume: a series may fill the memory
         file.write(packer.flush())

@@ -1,6 +1,9 @@
-"""How much of a fit's time JAX spends compiling."""
+"""Whether JAX compiles, and how much of a fit's time that takes."""
 
+import contextlib
 import functools
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -17,6 +20,22 @@ def watch_compilations() -> None:
             _compile_spans.append((start_time, end_time))
 
     jax.monitoring.register_event_time_span_listener(note)
+
+
+@contextlib.contextmanager
+def on_first_compilation(tell: Callable[[], None]) -> Iterator[None]:
+    """Call `tell` once, if the block needs a program that the cache on disk does not hold."""
+    untold = threading.Lock()  # several threads may compile at once
+
+    def note(event: str, **details: Any) -> None:
+        if event == "/jax/compilation_cache/cache_misses" and untold.acquire(blocking=False):
+            tell()
+
+    jax.monitoring.register_event_listener(note)
+    try:
+        yield
+    finally:
+        jax.monitoring.unregister_event_listener(note)
 
 
 def compile_seconds_since(start: float) -> float:

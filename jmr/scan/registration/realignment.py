@@ -14,6 +14,7 @@ from scipy import ndimage
 from jmr.errors import InputError
 from jmr.numerics.compute.batching import map_threads
 from jmr.numerics.operators.splines import affine_resampled
+from jmr.numerics.solution import Progress, reported, silent
 from jmr.scan.registration.poses import Motion
 
 _STILL_FRAMES = 7
@@ -26,7 +27,11 @@ resampled = jax.jit(affine_resampled)
 
 
 def undo_motion(
-    series: Float[np.ndarray, "x y z frame"], motion: Motion, *, magnitudes: bool = True
+    series: Float[np.ndarray, "x y z frame"],
+    motion: Motion,
+    *,
+    magnitudes: bool = True,
+    progress: Progress = silent,
 ) -> Float[np.ndarray, "x y z frame"]:
     """In float32. Frames that are not aligned, and values that were not measured, stay as they are.
 
@@ -68,7 +73,7 @@ def undo_motion(
             volume = _without_undershoot(volume, frame, forth[number])
         np.copyto(frames[number], volume, where=np.isfinite(frames[number]) & ~is_blank)
 
-    list(map_threads(put_back, numbers))
+    reported(map_threads(put_back, numbers), progress, "Undoing the motion", len(numbers))
     return np.moveaxis(frames, 0, 3)
 
 

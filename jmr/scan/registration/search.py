@@ -9,6 +9,7 @@ from scipy import linalg
 from jmr.errors import InputError
 from jmr.numerics.compute.batching import map_threads
 from jmr.numerics.compute.precision import single
+from jmr.numerics.solution import Progress, reported, silent
 from jmr.scan.registration.patches import Patches, Reference, fit_pose, read_patches
 from jmr.scan.registration.placement import place_patches
 from jmr.scan.registration.poses import Motion, relative_to
@@ -32,6 +33,7 @@ def find_motion(
     voxel_size_mm: Float[np.ndarray, "3"] | tuple[float, ...],
     *,
     slice_axis: int = 2,
+    progress: Progress = silent,
 ) -> Motion:
     """Each frame's rigid motion from the first that can be aligned.
 
@@ -58,7 +60,8 @@ def find_motion(
             pose, correlations = fit_pose(own.patches, own.reference, own.directions, frame, pose)
         return np.asarray(pose, float), float(np.mean(np.asarray(correlations)))
 
-    poses, likeness = map(np.array, zip(*map_threads(follow, list(frames)), strict=True))
+    found = reported(map_threads(follow, list(frames)), progress, "Finding the motion", len(frames))
+    poses, likeness = map(np.array, zip(*found, strict=True))
     if np.any(scales[-1].directions):
         aligned &= likeness >= _LEAST_LIKENESS * np.median(likeness[aligned])
     if aligned.any():

@@ -1,0 +1,1 @@
+"""Figures of matplotlib, for scripts and experiments that go on to change or save them."""
