@@ -118,11 +118,12 @@ def _screened(image: Image, frames: slice, mask: ChosenMask, options: PulseOptio
         numbers,
         if_moved="Choose a still stretch with --frames.",
         if_spoiled="Choose a sound stretch with --frames.",
-        if_bright_at_first="The run starts before its steady state.",
-        if_blank_at_last="The run ends with volumes of noise.",
     )
     expectation = Expectation(
-        families=[Family.in_time(len(numbers))], tolerance=_TOLERANCE, is_still=False
+        families=[Family.in_time(len(numbers))],
+        tolerance=_TOLERANCE,
+        is_still=False,
+        is_raw_run=True,
     )
     head = foreground(mask.anatomy) if mask.origin == "whole" else mask.voxels
     used = replace(image, data=image.data[..., frames])

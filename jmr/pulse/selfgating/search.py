@@ -82,7 +82,7 @@ def rhythms(run: Run) -> Iterator[tuple[Phase, Scores]]:
     for drift, focal in zip(drifts, (True, True, False), strict=True):
         courses = run.voxels.restless_courses(drift, focal)
         for _ in range(_MOST_RHYTHMS):
-            rhythm = _likeliest(courses, run.clock)
+            rhythm = likeliest(courses, run.clock)
             if not rhythm.evidence >= LEAST_EVIDENCE:
                 break
             phase = run.clock.out_of_step(rhythm.phase)
@@ -100,11 +100,11 @@ def settled(run: Run, phase: Phase, scores: Scores) -> tuple[Phase, Courses]:
     for afresh in (True, False):
         phase = follow(courses, run.clock, phase, THOROUGH).phase
         courses = run.voxels.following_courses(run.voxels.scores(phase))
-        phase = _likeliest(courses, run.clock, [phase]).phase if afresh else phase
+        phase = likeliest(courses, run.clock, [phase]).phase if afresh else phase
     return follow(courses, run.clock, phase, THOROUGH).phase, courses
 
 
-def _likeliest(courses: Courses, clock: Clock, guesses: Sequence[Phase] = ()) -> Rhythm:
+def likeliest(courses: Courses, clock: Clock, guesses: Sequence[Phase] = ()) -> Rhythm:
     """Every rate has an alias within half of the frame rate, so the starts span only that."""
     highest_hz = min(0.5 / clock.frame_time_s, HEART_BPM[1] / 60)
     rates_hz = highest_hz * (np.arange(_STARTS) + 0.5) / _STARTS

@@ -9,7 +9,7 @@ from jmr.numerics.compute.batching import map_threads
 from jmr.pulse.heart.checks import LONGEST_LAG_S, SHIFTS_S, start_time_advice
 from jmr.pulse.heart.clock import Clock, Phase
 from jmr.pulse.heart.recording import PulseRecording, beat_count, beat_times_s
-from jmr.pulse.selfgating.search import LEAST_EVIDENCE, Run, rhythms, settled
+from jmr.pulse.selfgating.search import LEAST_EVIDENCE, Run, likeliest, rhythms, settled
 from jmr.pulse.selfgating.tracking import THOROUGH, follow
 from jmr.scan.checks import Check
 from jmr.settings.pulse import SliceOrder, shots_in_turn
@@ -24,25 +24,29 @@ def slice_order_checks(run: Run, phase: Phase | None) -> tuple[Check, ...]:
 
     Without a heartbeat's `phase`, the likeliest rhythm is taken: a wrong order hides its rate.
     """
-    others = _other_orders(run.clock)
-    if not (run.can_gate_itself and others):
+    orders = _common_orders(run.clock)
+    if not (run.can_gate_itself and orders):
         return ()
     if phase is not None:
         courses = run.voxels.following_courses(run.voxels.scores(phase))
-    elif likeliest := next(rhythms(run), None):
-        phase, courses = settled(run, *likeliest)
+    elif first := next(rhythms(run), None):
+        phase, courses = settled(run, *first)
     else:
         return ()
+
     timeline = run.clock.in_order(run.clock.times_s), run.clock.in_order(phase)
 
-    def evidence(clock: Clock) -> float:
-        return follow(courses, clock, np.interp(clock.times_s, *timeline), THOROUGH).evidence
+    def evidence(clock: Clock, afresh: bool = False) -> float:
+        start = np.interp(clock.times_s, *timeline)
+        start = likeliest(courses, clock, [start]).phase if afresh else start
+        return follow(courses, clock, start, THOROUGH).evidence
 
-    stated, *rivals = map_threads(evidence, [run.clock, *others.values()])
-    best, order = max(zip(rivals, others, strict=True))
-    if best <= _CLEARLY_BETTER * max(stated, 0) + LEAST_EVIDENCE:
+    stated, *rivals = map_threads(evidence, [run.clock, *orders.values()])
+    if max(rivals) <= _CLEARLY_BETTER * max(stated, 0) + LEAST_EVIDENCE:
         finding = "No other common slice order explains the images clearly better."
-        return (Check.of("slice_order", True, best - stated, finding, ""),)
+        return (Check.of("slice_order", True, max(rivals) - stated, finding, ""),)
+    # The phase from a badly wrong order may favour one that is only less wrong.
+    best, order = max((evidence(clock, afresh=True), name) for name, clock in orders.items())
     bands = len(run.clock.shots) // int(run.clock.shots.max() + 1)
     flags = f"--slice-order {order}" + f" --multiband {bands}" * (bands > 1)
     finding = f"The slice order {order} explains the images clearly better than the stated one."
@@ -50,17 +54,16 @@ def slice_order_checks(run: Run, phase: Phase | None) -> tuple[Check, ...]:
     return (Check.of("slice_order", False, best - stated, finding, advice),)
 
 
-def _other_orders(clock: Clock) -> dict[SliceOrder, Clock]:
-    """The same times, dealt out to the slices in each common order."""
-    shots = clock.shots
-    times_s = clock.slice_times_s[np.unique(shots, return_index=True)[1]]
-    bands, rest = divmod(len(shots), len(times_s))
+def _common_orders(clock: Clock) -> dict[str, Clock]:
+    """The same times, dealt out to the slices in each other common order."""
+    times_s = clock.slice_times_s[np.unique(clock.shots, return_index=True)[1]]
+    bands, rest = divmod(len(clock.shots), len(times_s))
     names: list[SliceOrder] = [own for own in get_args(SliceOrder) if own != "simultaneous"]
     turns = {own: np.tile(np.argsort(shots_in_turn(own, len(times_s))), bands) for own in names}
     return {
         name: replace(clock, slice_times_s=times_s[own])
         for name, own in turns.items()
-        if not rest and (own != shots).any()
+        if not rest and (own != clock.shots).any()
     }
 
 

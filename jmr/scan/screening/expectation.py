@@ -68,6 +68,8 @@ class Expectation:
     """False if the contrast itself travels, as a wave, a tracer or aliasing does."""
     has_bolus: bool = False
     """Whether all voxels may change together for a few volumes, as they do under a fault."""
+    is_raw_run: bool = False
+    """Whether the scan may start before its steady state, and end with volumes of noise."""
 
     @property
     def count(self) -> int:

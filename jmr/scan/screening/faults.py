@@ -17,7 +17,17 @@ from jmr.scan.screening.runs import DOUBT, MEDIAN_OF_NORMAL, Offset, clearest_of
 from jmr.scan.screening.state import State
 
 Kind = Literal[
-    "copy", "scatter", "slices", "gain", "fading", "flicker", "motion", "drift", "shaking"
+    "copy",
+    "scatter",
+    "slices",
+    "gain",
+    "fading",
+    "flicker",
+    "motion",
+    "drift",
+    "shaking",
+    "unsettled",
+    "noise",
 ]
 
 _MOST_SCATTER = 2.25

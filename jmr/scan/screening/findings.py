@@ -26,9 +26,6 @@ class Wording:
     """The remedy for motion."""
     if_spoiled: str
     """The remedy for any other fault that is not mended."""
-    if_bright_at_first: str = ""
-    """The usual cause of too much signal in the first volumes, if there is one."""
-    if_blank_at_last: str = ""
     of_bad_slices: str = "Predictions stand in for bad slices"
 
     def named(self, volumes: Bool[np.ndarray, " volume"]) -> str:
@@ -52,6 +49,12 @@ def described(fault: Fault, wording: Wording) -> str:
     match fault.kind:
         case "copy":
             return f"In {named}, every value repeats another {one}'s."
+        case "unsettled":
+            return (
+                f"There is no steady state yet in {named}: the signal starts {fault.size:.0%} high."
+            )
+        case "noise":
+            return f"The scan ends with noise alone, in {named}."
         case "gain" if fault.size < _BLANK:
             return f"There is next to no signal in {named}."
         case "gain":
@@ -77,20 +80,11 @@ def described(fault: Fault, wording: Wording) -> str:
 def mends(screening: Screening, wording: Wording) -> str:
     """What was left out, and why. It is empty if nothing was."""
     sentences = [described(fault, wording) for fault in screening.reasons[:_MOST_LISTED]]
-    sentences += _usual_causes(screening, wording)
     if screening.left_out.any():
         sentences.append(f"The fit leaves out {wording.named(screening.left_out)}.")
     if screening.bad_slices.any():
         sentences.append(f"{wording.of_bad_slices}: {_slices(screening, wording)}.")
     return " ".join(sentences)
-
-
-def _usual_causes(screening: Screening, wording: Wording) -> list[str]:
-    gains = [fault for fault in screening.reasons if fault.kind == "gain"]
-    is_bright = any(fault.volumes[0] and fault.size > 1 for fault in gains)
-    is_blank = any(fault.volumes[-1] and fault.size < _BLANK for fault in gains)
-    causes = [wording.if_bright_at_first * is_bright, wording.if_blank_at_last * is_blank]
-    return list(filter(None, causes))
 
 
 def _slices(screening: Screening, wording: Wording) -> str:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jmr.scan.screening import faults
+from jmr.scan.screening import ends, faults
 from jmr.scan.screening.expectation import Expectation
 from jmr.scan.screening.faults import Fault
 from jmr.scan.screening.sample import THINNEST_VOXELS, Sample
@@ -23,6 +23,8 @@ _LONGEST_RUN = 8
 _MOST_BAD_SLICES = 0.25
 """Of a volume. With more, the whole volume is left out."""
 _OF_WHOLE_VOLUMES = (
+    ends.closing_noise,
+    ends.unsettled_start,
     faults.copied_volumes,
     faults.offset_run,
     faults.one_of_several_gains,
