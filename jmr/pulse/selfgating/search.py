@@ -30,7 +30,8 @@ NOT_FOUND = (
 
 _STARTS = 6  # steady rates, close enough that a quick fit reaches any rhythm between them
 _MOST_RHYTHMS = 3  # in one set of courses: breathing and slow activity may precede the heart
-_LEAST_AGREEMENT = 0.5  # a blend of breathing and slow activity has a best alias, but a poor one
+_LEAST_AGREEMENT, _MOST_RIVALS = 0.5, 3
+"""A blend of breathing and slow activity has a best alias too, but a poor one among many."""
 _SLOWEST_BPM = 6  # a rhythm that may be slower is no rhythm, but the brain's activity
 _FOLDS = 5  # a held-out phase still has 80 % of the slices
 _FALSE_ALARM = 0.05  # the chance that any voxel of the mask passes for pulsating
@@ -130,8 +131,9 @@ def _as_heartbeat(
     if near_bpm is not None:
         aliases = [nearest_alias(aliases, near_bpm)]
     best, *rivals = aliases
+    is_vague = best.agreement < _LEAST_AGREEMENT or len(rivals) > _MOST_RIVALS
     may_be_activity = any(60 * alias.rate_hz < _SLOWEST_BPM for alias in rivals)
-    if not _is_a_hearts(best) or best.agreement < _LEAST_AGREEMENT or may_be_activity:
+    if not _is_a_hearts(best) or is_vague or may_be_activity:
         return None
 
     heartbeat = _cross_fitted(run, run.clock.alias(phase, best.turns), courses)
