@@ -14,6 +14,8 @@ import pytest
 from jmr import numerics, odf, perfusion, pulse, relax
 from jmr.numerics.compute import devices
 from jmr.numerics.compute.block_sizes import BlockSize
+from jmr.pulse.gating import as_run
+from jmr.pulse.selfgating.search import rhythms
 from jmr.relax.mrf.continuum import continuum_of
 from jmr.relax.mrf.refinement import Tissue, atoms_at
 from jmr.relax.mrf.tissues import Voxels, amounts_of, warn_of_limits
@@ -80,6 +82,7 @@ def pulse_fits():
     fit = pulse.fit_gated(scan.series, scan.acquisition, scan.recording)
     fit.in_regions(scan.series, scan.labels)
     pulse.remove_pulse(scan.series, scan.acquisition, fit.heartbeat)
+    list(rhythms(as_run(scan.series, scan.acquisition, np.ones(scan.labels.shape, bool), None)))
 
 
 def perfusion_fits():

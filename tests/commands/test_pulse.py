@@ -63,6 +63,15 @@ def test_a_measured_run_gates_itself(run, scans):
     assert 60 * np.polyfit(times_s, phase, 1)[0] / (2 * np.pi) == pytest.approx(79, abs=1)
 
 
+@pytest.mark.slow
+def test_a_measured_run_that_starts_before_its_steady_state_is_good(run, scans):
+    result = run("pulse", scans / "pulse/epi_ge_139/bold.nii.gz", "--slice-order", "interleaved")
+    assert result.record["verdict"] == "good"
+    assert result.record["summary"]["heart_rate_bpm"] == pytest.approx(86, abs=1)
+    (warning,) = result.record["warnings"]
+    assert "no steady state yet in frames 0 and 1" in warning
+
+
 def test_uneven_frames_need_a_heartbeat_or_an_even_stretch(run, refusal, tmp_path):
     phantom = pulse.pipe_phantom()
     nib.save(nib.Nifti1Image(phantom.series.astype(np.float32), np.eye(4)), tmp_path / "bold.nii")

@@ -4,18 +4,17 @@ import dataclasses
 import functools
 import re
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import ndimage
 
 from jmr import InputError, JmrWarning, pulse
 from jmr.io.acquisition.timing import slice_times_s
-from jmr.pulse.heart.aliases import plausible_aliases
+from jmr.pulse.gating import as_run
 from jmr.pulse.heart.checks import agreement_check, alias_check
 from jmr.pulse.heart.clock import Clock
-from jmr.pulse.heart.ridge import along_ridge
-from jmr.pulse.heart.tracking import _at, _on_ticks
+from jmr.pulse.selfgating.aliases import plausible_aliases
+from jmr.pulse.selfgating.timing import following_check
 
 SHAPE, FRAMES = (16, 16, 24), 120
 
@@ -66,6 +65,7 @@ def usual():
         (104, {"order": "interleaved"}),
         (70, {"frame_time_s": 1.7, "order": "interleaved-descending", "multiband": 3}),
         (82, {"gap_s": 7.3}),
+        (90, {}),  # three beats a frame, so that the rate keeps crossing its own mirror image
     ],
 )
 def test_the_rate_and_the_phase_are_found_beside_breathing(rate_bpm, protocol):
@@ -140,16 +140,66 @@ def test_aliases_that_two_slices_cannot_tell_apart_are_named():
     assert not check.passed and "46" in check.message and "--heart-rate" in check.message
 
 
-def test_the_ridge_follows_a_rate_that_doubles():
-    times_s = np.add.outer(np.arange(20) / 10, 2.0 * np.arange(100))
-    truth = 2 * np.pi * (0.9 * times_s + 0.9 * times_s**2 / 400)
-    noise = np.random.default_rng(0).normal(size=(*truth.shape, 2)) @ [1, 1j]
-    found = along_ridge(np.exp(1j * truth) + noise, times_s)
-    np.testing.assert_allclose(np.diff(found[0, ::10]), np.diff(truth[0, ::10]), rtol=0.05)
+def test_a_rate_that_rises_by_half_is_followed():
+    series, acquisition = scan(0)
+    times_s = np.add.outer(acquisition.slice_times_s, 2.0 * np.arange(FRAMES))
+    truth = 2 * np.pi * (1.1 * times_s + 0.55 * times_s**2 / (2 * 240))
+    series[3:5, 3:5] += 4 * wave(truth)
+    series[11, 10:12] -= 3 * wave(truth)
+    found = pulse.find_heartbeat(series, acquisition)
+    assert abs(np.exp(1j * (found.phase_rad - truth)).mean()) > 0.95
 
 
-def test_spreading_onto_ticks_is_the_adjoint_of_sampling_them():
-    random = np.random.default_rng(0)
-    ticks, grid = jnp.asarray(random.uniform(0, 30, 50)), jnp.asarray(random.normal(size=32))
-    values = jnp.asarray(random.normal(size=50) + 1j * random.normal(size=50))
-    np.testing.assert_allclose(_at(grid, ticks) @ values, grid @ _on_ticks(values, ticks, 32), 1e-4)
+def test_what_is_not_usable_has_no_weight():
+    series, acquisition, _ = usual()
+    usable = np.ones((SHAPE[2], FRAMES), bool)
+    usable[:, [0, 1, 50, 51, 52, -1]] = usable[7, 80] = False
+    wild = np.where(usable, series, np.random.default_rng(0).normal(0, 1e4, series.shape))
+    found, other = (pulse.find_heartbeat(own, acquisition, usable=usable) for own in (wild, series))
+    np.testing.assert_allclose(found.phase_rad, other.phase_rad, atol=1e-3)
+    np.testing.assert_array_equal(found.known, usable)
+    assert abs(np.exp(1j * (found.phase_rad - phase(76, found.times_s))).mean()) > 0.95
+    with pytest.raises(InputError, match="True or False for each of the 120 frames"):
+        pulse.find_heartbeat(series, acquisition, usable=np.arange(FRAMES))
+
+
+@pytest.mark.filterwarnings("ignore::jmr.JmrWarning")
+@pytest.mark.parametrize(
+    ("true", "stated", "multiband"),
+    [
+        ("ascending", "ascending", 1),
+        ("interleaved", "ascending", 1),
+        ("descending", "ascending", 2),
+    ],
+)
+def test_a_slice_order_that_fits_better_is_named(true, stated, multiband):
+    series, acquisition = scan(76, order=true, multiband=multiband)
+    stated_s = slice_times_s(stated, SHAPE[2], 2.0, multiband)
+    acquisition = dataclasses.replace(acquisition, slice_times_s=stated_s)
+    recording = pulse.PulseRecording(wave(phase(76, np.arange(-20, 400, 0.02))), 50.0, -20.0)
+    check = pulse.fit_gated(series, acquisition, recording).checks[0]
+    assert (check.name, check.passed) == ("slice_order", true == stated)
+    flags = f"--slice-order {true}" + " --multiband 2" * (multiband == 2) + "."
+    assert check.message.endswith(flags) == (true != stated)
+
+
+@pytest.mark.slow
+def test_a_wrong_slice_order_is_named_though_it_hides_the_heartbeat():
+    series, acquisition = scan(76, order="interleaved")
+    acquisition = dataclasses.replace(acquisition, slice_times_s=np.arange(24) / 12)
+    with pytest.raises(InputError, match=r"--slice-order interleaved\. No heartbeat was found"):
+        pulse.fit_gated(series, acquisition)
+
+
+@pytest.mark.parametrize(
+    ("rate_bpm", "late_s", "cause"),
+    [(76, 0.3, None), (76, 6, r"about [56]\.\d s earlier"), (64, 0, "No voxel clearly follows")],
+)
+def test_a_recording_is_checked_where_slices_at_one_time_show_no_heartbeat(rate_bpm, late_s, cause):
+    series, acquisition = scan(76, order="simultaneous")
+    assert pulse.find_heartbeat(series, acquisition) is None
+    trace = wave(phase(rate_bpm, np.arange(-20, 400, 0.02)))
+    run = as_run(series, acquisition, np.ones(SHAPE, bool), None)
+    check = following_check(run, pulse.PulseRecording(trace, 50.0, late_s - 20.0))
+    assert check.passed == (cause is None)
+    assert cause is None or re.search(cause, check.message)

@@ -1,5 +1,7 @@
 """The scans here come from plain formulas, and none from the models that the screening uses."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import ndimage, optimize
@@ -9,7 +11,7 @@ from jmr.numerics.operators.smoothing import random_field
 from jmr.odf.expectation import diffusion_expectation
 from jmr.odf.table_order import order_checks
 from jmr.scan.noise import add_rician_noise
-from jmr.scan.screening.findings import Wording, listed, misfit_check
+from jmr.scan.screening.findings import Wording, listed, mends, misfit_check
 from jmr.scan.screening.prediction import Predictor, _never_rising
 
 SHAPE = (24, 24, 12)
@@ -245,3 +247,21 @@ def test_pooled_variances_are_those_of_isotonic_regression():
     values = np.random.default_rng(0).exponential(np.linspace(3, 1, 60))
     expected = optimize.isotonic_regression(values, increasing=False).x
     np.testing.assert_allclose(_never_rising(values), expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize(("settling_frames", "unsteady"), [(0.7, 4), (2.5, 12)])
+def test_a_raw_run_loses_its_unsettled_start_and_its_closing_noise(settling_frames, unsteady):
+    """The excess of 50 % falls below 0.5 % after 4.6 time constants."""
+    random = np.random.default_rng(0)
+    level = (1 + 0.5 * np.exp(-np.arange(100) / settling_frames)) * (np.arange(100) < 97)
+    series = add_rician_noise(random, HEAD[..., None] * level, 20)
+    expectation = scan.Expectation(
+        families=[scan.Family.in_time(100)], tolerance=0.02, is_still=False, is_raw_run=True
+    )
+    found = scan.screen(series, MASK, expectation)
+    assert np.flatnonzero(found.left_out).tolist() == [*range(unsteady), 97, 98, 99]
+    assert "ends with noise alone, in volumes 97 to 99" in mends(found, WORDS)
+    assert f"no steady state yet in volumes 0 to {unsteady - 1}" in mends(found, WORDS)
+    assert scan.screen(
+        series[..., 20:90], MASK, replace(expectation, families=[scan.Family.in_time(70)])
+    ).is_clean

@@ -21,7 +21,7 @@ from jmr.pulse.selfgating.voxels import Candidates, Scores
 FEWEST_FRAMES = 60  # gives each slice five time courses
 FEWEST_SHOTS = 4  # only slices that differ in time tell aliases apart, or predict each other
 HEART_BPM = (38, 160)  # a slower rhythm may be breathing
-LEAST_EVIDENCE = 20.0  # noise alone gives less
+LEAST_EVIDENCE = 20.0  # of the log likelihood; noise alone often gives more
 NOT_FOUND = (
     f"No heartbeat was found in the images. That takes at least {FEWEST_FRAMES} frames, the right "
     f"slice times, of which at least {FEWEST_SHOTS} differ, and a scan that was not resampled in "
@@ -32,6 +32,7 @@ _STARTS = 6  # steady rates, close enough that a quick fit reaches any rhythm be
 _MOST_RHYTHMS = 3  # in one set of courses: breathing and slow activity may precede the heart
 _LEAST_AGREEMENT, _MOST_RIVALS = 0.5, 3
 """A blend of breathing and slow activity has a best alias too, but a poor one among many."""
+_PROMISING_AGREEMENT = 0.4  # before a rhythm has settled; noise seldom reaches it
 _SLOWEST_BPM = 6  # a rhythm that may be slower is no rhythm, but the brain's activity
 _FOLDS = 5  # a held-out phase still has 80 % of the slices
 _FALSE_ALARM = 0.05  # the chance that any voxel of the mask passes for pulsating
@@ -66,7 +67,8 @@ def search_heartbeat(run: Run, near_bpm: float | None, progress: Progress) -> He
         return None
     progress("Listening for the heartbeat", 0, 3 * _MOST_RHYTHMS)
     for tried, (phase, scores) in enumerate(rhythms(run), start=1):
-        may_be_a_heart = any(map(_is_a_hearts, _aliases(run, phase, scores)))
+        hearts = filter(_is_a_hearts, _aliases(run, phase, scores))
+        may_be_a_heart = any(alias.agreement >= _PROMISING_AGREEMENT for alias in hearts)
         if may_be_a_heart and (found := _as_heartbeat(run, *settled(run, phase, scores), near_bpm)):
             return found
         progress("Listening for the heartbeat", tried, 3 * _MOST_RHYTHMS)
