@@ -8,7 +8,6 @@ import signal
 import sys
 
 _OBJECTS_PER_SWEEP = 200_000
-_BLAS_WAIT = "4"  # the least that OpenBLAS takes: 2⁴ cycles, where it would spin for 2²⁶ or more
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from glibc's malloc.h
 _REUSED_BYTES = 2**28
 """A larger array goes back to the system when it is freed, since few others would fit its gap."""
@@ -18,8 +17,9 @@ def set_up_process() -> None:
     """Call this before NumPy is loaded."""
     # Searching the libraries' many objects for cycles costs half a second, and finds none.
     gc.set_threshold(_OBJECTS_PER_SWEEP)
-    # After each product, idle BLAS threads would spin on the cores that XLA needs next.
-    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", _BLAS_WAIT)
+    # NumPy does only the set-up. Its threads would spin on the cores that XLA needs, and on a busy
+    # machine they wait for each other a hundred times as long as a small product takes.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     _reuse_freed_memory()
     # nibabel would load this large package if it is installed, though jmr reads no DICOM.
     sys.modules.setdefault("pydicom", None)  # pyright: ignore[reportArgumentType]
