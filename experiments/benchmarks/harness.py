@@ -36,6 +36,9 @@ SUBJECTS = (
     "cohort",
     "verdicts",
     "sound_scans",
+    "commands",
+    "growth",
+    "compiled",
     "kernels",
     "devices",
 )
@@ -103,6 +106,11 @@ class Bench:
             jax.block_until_ready(work())
             times.append(time.perf_counter() - start)
         return min(times)
+
+    def in_turn(self, runs: Sequence[Callable[[], Cost]], rounds: int) -> list[Cost]:
+        """The quickest of each run. They alternate, so that a busy spell slows them alike."""
+        costs = [[run() for run in runs] for _ in range(1 if self.quick else rounds)]
+        return [min(own, key=lambda cost: cost.seconds) for own in zip(*costs, strict=True)]
 
     def process(self, *words: object) -> Cost:
         """Run a program to its end."""

@@ -88,7 +88,7 @@ def happy(bench: Bench) -> Iterator[Measurement]:
         f"{ours.seconds:.1f} s (first run {first.seconds:.1f} s) against {theirs.seconds:.0f} s"
     )
     yield Measurement(
-        "jmr pulse against happy", theirs.seconds / ours.seconds, at_least=5, detail=detail
+        "jmr pulse against happy", theirs.seconds / ours.seconds, at_least=12, detail=detail
     )
     yield Measurement(
         "its memory", first.peak_gb, "GB", at_most=2, detail=f"happy {theirs.peak_gb:.2f}"
@@ -266,7 +266,7 @@ def large_run(bench: Bench) -> Iterator[Measurement]:
         at_most=1.25,
         detail=detail,
     )
-    yield Measurement("memory at 104×104×72×600", whole.peak_gb, "GB", at_most=8)
+    yield Measurement("memory at 104×104×72×600", whole.peak_gb, "GB", at_most=4)
 
 
 COMPARISONS = [measured_run, happy, simulated_runs, no_heart, branching_arteries, large_run]

@@ -9,6 +9,7 @@ import importlib
 import importlib.util
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from unittest import mock
 
@@ -45,7 +46,7 @@ def by_finufft(
     return np.stack(coils, axis=-1)[None] / len(amounts)
 
 
-def _phantom(bench: Bench, **changes: object) -> relax.KspacePhantom:
+def spiral_phantom(bench: Bench, **changes: object) -> relax.KspacePhantom:
     if bench.quick:
         given = {"size": 16, "coils": 2, "arms": 2, "train": relax.lobed_train(60)}
     else:
@@ -53,6 +54,21 @@ def _phantom(bench: Bench, **changes: object) -> relax.KspacePhantom:
         train = relax.FingerprintTrain(table["flip_deg"], table["tr_ms"], 2.0, 0.0, 20.0)
         given = {"size": 160, "coils": 8, "arms": 34, "train": train}
     return relax.kspace_phantom(**given | {"sampler": by_finufft} | changes)  # pyright: ignore[reportArgumentType]
+
+
+def write_spirals(
+    bench: Bench, phantom: relax.KspacePhantom, slices: int = 1
+) -> tuple[object, ...]:
+    """The words of the command that fits so many copies of the phantom's slice."""
+    scan, train = bench.scratch / "scan.h5", bench.scratch / "train.tsv"
+    scan.unlink(missing_ok=True)
+    one = as_scan(phantom)
+    names, shape = ("samples", "trajectory", "frame", "partition"), (*one.grid.shape[:2], slices)
+    copies = {name: np.concatenate([getattr(one, name)] * slices) for name in names}
+    numbers, grid = np.repeat(np.arange(slices), len(one.frame)), io.Grid(shape, one.grid.affine)
+    io.write_ismrmrd(scan, replace(one, **copies, slice=numbers, grid=grid, encoded_shape=shape))
+    train.write_text(tables_of(phantom)["sequence.tsv"])
+    return "mrf", scan, "--sequence", train, "--inversion-time", 20, "--time-bandwidth", 0
 
 
 def _times_ms(
@@ -63,12 +79,10 @@ def _times_ms(
 
 
 def against_bart(bench: Bench) -> Iterator[Measurement]:
-    phantom, folder = _phantom(bench, seed=7), bench.scratch
-    io.write_ismrmrd(folder / "scan.h5", as_scan(phantom))
-    (folder / "train.tsv").write_text(tables_of(phantom)["sequence.tsv"])
-    flags = ("--sequence", folder / "train.tsv", "--inversion-time", 20, "--time-bandwidth", 0)
+    phantom, folder = spiral_phantom(bench, seed=7), bench.scratch
+    words = write_spirals(bench, phantom)
     with mock.patch.dict(os.environ, JMR_CACHE_DIR=str(folder / "cache")):
-        first, ours = (bench.jmr("mrf", folder / "scan.h5", *flags) for _ in range(2))
+        first, ours = (bench.jmr(*words) for _ in range(2))
     result = folder / "result"
     basis = np.load(result / "basis.npy")
 
@@ -134,7 +148,7 @@ def _pics(bench: Bench, weight: float, shape: tuple[int, ...]) -> tuple[Cost, np
 
 def small_lesions(bench: Bench) -> Iterator[Measurement]:
     """The penalty shrinks what is rare in its block. Both scans have the same noise."""
-    healthy = _phantom(bench)
+    healthy = spiral_phantom(bench)
     size, lesion_ms = healthy.readouts.shape[0], map(np.array, _LESION_MS)
     lesion = fingerprints(healthy.train, *lesion_ms)
     regions = {side: np.zeros((size, size, 1), bool) for side in _LESIONS}
@@ -154,7 +168,7 @@ def small_lesions(bench: Bench) -> Iterator[Measurement]:
     after = before + healthy.fractions[..., 1:2] * (lesion - signals[1])
     times_ms = functools.partial(_times_ms, train=healthy.train, mask=lesions)
     true_change = (times_ms(after, None) - times_ms(before, None))[1]
-    scans = healthy.readouts, _phantom(bench, sampler=with_lesions).readouts
+    scans = healthy.readouts, spiral_phantom(bench, sampler=with_lesions).readouts
     basis = relax.subspace_basis(healthy.train, scans[0].central_courses())
     for strength in (1, 0.3):
         fits = [relax.reconstruct(scan, basis, strength=strength) for scan in scans]

@@ -1,6 +1,7 @@
 """jmr odf against MRtrix and DIPY, and its solvers against each other."""
 
 import dataclasses
+import functools
 import json
 import shutil
 from collections.abc import Iterator
@@ -101,14 +102,15 @@ def whole_brain(bench: Bench) -> Iterator[Measurement]:
     scan = (folder / "dwi.nii.gz", "--mask", folder / "mask.nii.gz", "--lmax", 8)
     bench.jmr("odf", *scan, "--penalty", "l2")
     shutil.copy(bench.scratch / "result" / "response.txt", response)
-    theirs = bench.process(
+    peer = functools.partial(
+        bench.process,
         *("dwi2fod", "csd", folder / "dwi.nii.gz", response, bench.scratch / "fod.nii.gz"),
         *("-fslgrad", folder / "dwi.bvec", folder / "dwi.bval", "-mask", folder / "mask.nii.gz"),
         *("-lmax", 8, *MRTRIX_FLAGS),
-    ).seconds
-    for name, flags, limit in (("--penalty l2", ["--penalty", "l2"], 0.7), ("default", [], 1.1)):
-        runs = range(1 if bench.quick else 2)  # the first may compile
-        ours = min(bench.jmr("odf", *scan, "--response", response, *flags).seconds for _ in runs)
+    )
+    for name, flags, limit in (("--penalty l2", ["--penalty", "l2"], 0.7), ("default", [], 0.6)):
+        own = functools.partial(bench.jmr, "odf", *scan, "--response", response, *flags)
+        ours, theirs = (cost.seconds for cost in bench.in_turn([own, peer], rounds=3))
         yield Measurement(
             f"brain, {name}: time over dwi2fod csd's",
             ours / theirs,

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from experiments.benchmarks.harness import Bench, Measurement
+from experiments.benchmarks.usual_scans import stroke_series
 from experiments.piano.swirl import field_error, pure
 from experiments.piano.upwind import as_in_the_paper
-from jmr import io, perfusion
+from jmr import perfusion
 
 
 def time_to_accuracy(bench: Bench) -> Iterator[Measurement]:
@@ -76,15 +77,12 @@ def gradient_cost(bench: Bench) -> Iterator[Measurement]:
 
 def clinical_series(bench: Bench) -> Iterator[Measurement]:
     """The first release's computation is today's under the settings of format 1."""
-    shape, scan = (16, 16, 8) if bench.quick else (128, 128, 20), bench.scratch / "dsc.nii"
-    phantom = perfusion.stroke_phantom(shape=shape, frames=50)
-    io.write_image(scan, phantom.series, io.Grid(shape, phantom.affine), frame_time_s=1.0)
     (released := bench.scratch / "released.toml").write_text("format = 1\n")
-    words = ("perfusion", scan, "--signal", "dsc", *("--max-iterations", 3) * bench.quick)
+    words = stroke_series(bench)
     default = bench.jmr(*words)
     before = bench.jmr(*words, "--config", released)
     bolus = bench.jmr(*words, "--method", "bolus")
-    what = f"jmr perfusion, {'×'.join(map(str, shape))} × 50 frames"
+    what = "jmr perfusion, clinical series"
     for name, ours, other, limit in (
         ("time over the first release's", default, before, 0.5),
         ("--method bolus over the default", bolus, default, 0.1),

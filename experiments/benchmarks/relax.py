@@ -6,8 +6,8 @@ import numpy as np
 
 from experiments.benchmarks.harness import Bench, Measurement
 from experiments.benchmarks.scipy_loops import nnls_loop, regnnls_loop, spijn_loop
+from experiments.benchmarks.usual_scans import fingerprints, stacked_echoes
 from jmr import io, numerics, relax
-from jmr.io.files import format_tsv
 from jmr.relax.signals.spin_echo import spin_echo_signals
 
 _T2_MS = np.geomspace(10, 5000, 141)
@@ -44,58 +44,32 @@ def regnnls(bench: Bench) -> Iterator[Measurement]:
 
 
 def myelin_command(bench: Bench) -> Iterator[Measurement]:
-    folder, random = bench.data("relax/brain_mese56"), np.random.default_rng(0)
-    image = io.read_image(folder / "mese.nii.gz")
-    mask = io.read_mask(folder / "mask.nii.gz", image.grid)
-    noise = np.median(image.data[mask, 0]) / 300
-    scan, mask_file = bench.scratch / "mese.nii.gz", bench.scratch / "mask.nii.gz"
+    voxels, sample = (20_000, 200) if bench.quick else (500_000, 5000)
+    command = stacked_echoes(bench, voxels)
+    (cost,) = bench.in_turn([lambda: bench.jmr(*command)], rounds=2)
+    series, b1, inside = (
+        io.read_image(bench.scratch / f"{name}.nii.gz").data
+        for name in ("mese", "result/TB1map", "mask")
+    )
+    series, b1 = series[inside[..., 0] > 0], b1[inside > 0]
 
-    def stacked(voxels: int) -> tuple[np.ndarray, np.ndarray]:
-        slices = -(-voxels // int(mask.sum()))
-        series, inside = np.tile(image.data, (1, 1, slices, 1)), np.tile(mask, slices)
-        series = np.abs(series + noise * random.standard_normal(series.shape, np.float32))
-        inside.flat[np.flatnonzero(inside)[voxels:]] = False
-        grid = io.Grid(inside.shape, image.grid.affine)
-        io.write_image(scan, series, grid)
-        io.write_image(mask_file, inside, grid)
-        return series, inside
-
-    small, large = (2000, 20_000) if bench.quick else (50_000, 500_000)
-    command = ("myelin", scan, "--mask", mask_file, "--echo-spacing", 7)
-    series, inside = stacked(small)
-    base = min((bench.jmr(*command) for _ in range(2)), key=lambda cost: cost.seconds)
-    b1 = io.read_image(bench.scratch / "result" / "TB1map.nii.gz").data[inside, 0]
-    stacked(large)
-    cost = bench.jmr(*command)
-
-    part = random.permutation(small)[: small // 10]
+    part = np.random.default_rng(0).permutation(voxels)[:sample]
     levels, group = np.unique(b1[part].round(), return_inverse=True)
     dictionary = spin_echo_signals(relax.SpinEchoTrain(56, 7.0), _T2_MS, levels[:, None] / 100)
-    loop_s = bench.seconds(lambda: spijn_loop(dictionary, series[inside][part], group, 0.02), 1)
-    what = f"jmr myelin, {large:,} voxels"
-    yield _speed_up(f"{what}: speed over SciPy", cost.seconds, loop_s * large / len(part), 25, "s")
+    loop_s = bench.seconds(lambda: spijn_loop(dictionary, series[part], group, 0.02), 1)
+    what = f"jmr myelin, {voxels:,} voxels"
+    yield _speed_up(f"{what}: speed over SciPy", cost.seconds, loop_s * voxels / sample, 50, "s")
     yield Measurement(f"{what}: peak memory", cost.peak_gb, "GB", at_most=3)
-    detail = f"{base.seconds:.1f} to {cost.seconds:.1f} s"
-    yield Measurement(
-        "jmr myelin: time at ten times the voxels",
-        cost.seconds / base.seconds,
-        at_most=10,
-        detail=detail,
-    )
 
 
 def mrf_command(bench: Bench) -> Iterator[Measurement]:
-    size, pulses = (12, 50) if bench.quick else (142, 500)
-    phantom = relax.mrf_phantom(size=size, train=relax.lobed_train(pulses))
-    scan, sequence = bench.scratch / "mrf.nii", bench.scratch / "sequence.tsv"
-    io.write_image(scan, phantom.series, io.Grid((size, size, 1), np.eye(4)))
-    timing = {"tr_ms": np.full(pulses, 15), "te_ms": np.full(pulses, 3)}
-    sequence.write_text(format_tsv({"flip_deg": np.asarray(phantom.train.flip_deg), **timing}))
-    command = ("mrf", scan, "--sequence", sequence, "--inversion-time", 20)
-    cost = min((bench.jmr(*command) for _ in range(2)), key=lambda cost: cost.seconds)
+    command = fingerprints(bench)
+    (cost,) = bench.in_turn([lambda: bench.jmr(*command)], rounds=2)
 
+    series = io.read_image(bench.scratch / "mrf.nii").data
+    size, pulses = series.shape[0], series.shape[3]
     stored = io.read_dictionary(bench.scratch / "result" / "dictionary.npz")
-    part = np.random.default_rng(0).permutation(phantom.series.reshape(-1, pulses))[:600]
+    part = np.random.default_rng(0).permutation(series.reshape(-1, pulses))[:600]
     features, atoms = part @ stored["basis"].T, stored["atoms"].astype(float)
     real = relax.to_real(features, atoms[0, relax.match_atoms(features, atoms[0])[0]])
     loop_s = bench.seconds(lambda: spijn_loop(atoms, real, np.zeros(len(part), int), 0.03), 1)

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -40,8 +40,13 @@ def on_first_compilation(tell: Callable[[], None]) -> Iterator[None]:
 
 def compile_seconds_since(start: float) -> float:
     """Wall time spent tracing, compiling or loading from the cache since a `time.time()`."""
+    return covered_length(_compile_spans, start)
+
+
+def covered_length(spans: Iterable[tuple[float, float]], start: float = 0.0) -> float:
+    """How much after `start` lies within any span. They may nest, and overlap between threads."""
     total, covered = 0.0, start
-    for begin, end in sorted(_compile_spans):  # spans nest, and overlap between threads
+    for begin, end in sorted(spans):
         total += max(end - max(begin, covered), 0)
         covered = max(covered, end)
     return total
