@@ -36,8 +36,12 @@ class ChosenMask:
 
 def mean_volume(image: io.Image, volumes: Any = slice(None)) -> Float[np.ndarray, "x y z"]:
     """The mean magnitude of some volumes, with zero for what is not finite."""
-    sizes = np.nan_to_num(np.abs(image.data[..., volumes]), copy=False, posinf=0)
-    return sizes.mean(axis=-1, dtype=np.float64)
+    numbers = np.arange(image.data.shape[3])[volumes]
+    total = np.zeros_like(image.data[..., 0], np.float64)
+    for number in numbers:  # one by one, which spares copies of the scan
+        sizes = np.abs(image.data[..., number])
+        np.add(total, sizes, out=total, where=np.isfinite(sizes))
+    return total / len(numbers)
 
 
 def require_foreground(image: io.Image, anatomy: np.ndarray) -> Bool[np.ndarray, "x y z"]:

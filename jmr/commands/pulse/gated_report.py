@@ -20,10 +20,11 @@ _RECORDED = (
     "its own acquisition time."
 )
 _SELF_GATED = (
-    "The cardiac phase was estimated from the images, by alternating between each slice's matched "
-    "filter and smoothing in the order of acquisition. Among its aliases, the rate was chosen that "
-    "left the slices in phase with each other. Each slice was gated with a phase that was "
-    "estimated from other slices."
+    "The cardiac phase was estimated from the images by expectation-maximisation. Each slice's "
+    "principal time courses were modelled as two harmonics of the phase at its own acquisition "
+    "times, and the phase as a Markov chain with a wandering rate. Among its aliases, the rate was "
+    "chosen that left the slices in phase with each other. Each slice was gated with a phase that "
+    "was estimated from other slices."
 )
 
 

@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy  # it loads `signal`, which is slow to import, only if there is a recording
 from jaxtyping import Bool, Float
-from scipy import ndimage, signal
+from scipy import ndimage
 
 from jmr.errors import InputError
 from jmr.pulse.heart.clock import Clock
@@ -54,12 +55,14 @@ def beat_times_s(recording: PulseRecording) -> Float[np.ndarray, " beat"]:
 
     def band(low_hz: float, high_hz: float) -> np.ndarray:
         edges_hz = (low_hz, min(high_hz, 0.45 * rate_hz))
-        sections = signal.butter(3, edges_hz, "bandpass", fs=rate_hz, output="sos")
-        return signal.sosfiltfilt(sections, values, padtype="even", padlen=int(3 * rate_hz))
+        sections = scipy.signal.butter(3, edges_hz, "bandpass", fs=rate_hz, output="sos")
+        return scipy.signal.sosfiltfilt(sections, values, padtype="even", padlen=int(3 * rate_hz))
 
     beat_s = _typical_beat_s(band(*_HEART_BAND_HZ), rate_hz)
     wave = band(*np.divide(_PULSE_BAND, beat_s))
-    peaks, found = signal.find_peaks(wave, distance=_CLOSEST_BEATS * beat_s * rate_hz, prominence=0)
+    peaks, found = scipy.signal.find_peaks(
+        wave, distance=_CLOSEST_BEATS * beat_s * rate_hz, prominence=0
+    )
     is_beat = found["prominences"] > _LEAST_PROMINENCE * np.median(found["prominences"])
     peaks = peaks[is_beat & known[peaks]]
     before, top, after = wave[peaks - 1], wave[peaks], wave[peaks + 1]
@@ -71,9 +74,9 @@ def _typical_beat_s(wave: np.ndarray, rate_hz: float) -> float:
     """The first strong peak of the autocorrelation. A spectrum's highest may be an overtone."""
     wave = np.clip(wave, *np.quantile(wave, (0.02, 0.98)))  # motion of the sensor
     wave -= wave.mean()
-    likeness = signal.correlate(wave, wave, method="fft")[len(wave) - 1 :]
+    likeness = scipy.signal.correlate(wave, wave, method="fft")[len(wave) - 1 :]
     likeness = likeness[: int(_BEAT_S[1] * rate_hz) + 2] / likeness[0]
-    lags = signal.find_peaks(likeness, height=_LEAST_LIKENESS)[0]
+    lags = scipy.signal.find_peaks(likeness, height=_LEAST_LIKENESS)[0]
     lags = lags[lags >= _BEAT_S[0] * rate_hz]
     if not len(lags):
         raise InputError(

@@ -53,10 +53,11 @@ class Candidates:
         terms = max(basis.shape[1] for basis in bases)  # one shape, and so one compilation
         drift, activity = (single(pad_to(basis, terms, axis=1)) for basis in bases)
 
-        def of_slice(index: int) -> tuple[Array, Array, Array]:
+        def of_slice(index: int) -> list[np.ndarray]:
             # A file's frames lie one after another, so this order spares a transposition.
             frames = np.ascontiguousarray(slices[index].T, np.float32)
-            return most_restless(frames, mask[index].T, known[index], single(bases[0]))
+            found = most_restless(frames, mask[index].T, known[index], single(bases[0]))
+            return list(map(np.asarray, found))  # waiting here keeps few slices in memory
 
         found = zip(*map_threads(of_slice, range(len(slices))), strict=True)
         curves, restlessness, places = map(np.stack, found)
