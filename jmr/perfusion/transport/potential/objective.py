@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from jmr.numerics.compute.devices import slab
+from jmr.numerics.compute.precision import product
 from jmr.numerics.objective import Evaluation
 from jmr.perfusion.transport.model import (
     Rates,
@@ -73,9 +74,7 @@ class Problem(eqx.Module):
         rates = Rates(slab(velocity, 1), slab(diffusivity, 0), slab(clearance, 0))
         arriving = 0.0
         if self.arrival_courses is not None:
-            height, shift = (self.flow_gain * flows)[:, None]
-            course, change = self.arrival_courses
-            arriving = jnp.maximum(height, 0) * course + shift * change
+            arriving = _arrivals(self.arrival_courses, *(self.flow_gain * flows))
         forcing = inflow(slab(self.frames, 1), self.durations, self.grid.interior, arriving)
         most_steps = round(_STEPS_IN_RESERVE * self.affordable_steps)
         scheme = fourth_order if self.moves else standing_still
@@ -96,6 +95,20 @@ class Problem(eqx.Module):
         return Evaluation(objective, gradient, misfit)
 
 
+def _arrivals(
+    courses: Float[Array, "2 interval voxel"],
+    height: Float[Array, " voxel"],
+    shift: Float[Array, " voxel"],
+) -> Float[Array, "interval voxel"]:
+    """In a loop: at once, the gradient would sum down the columns, which a CPU does slowly."""
+
+    @jax.checkpoint
+    def within(interval: Array) -> Array:
+        return jnp.maximum(height, 0) * courses[0, interval] + shift * courses[1, interval]
+
+    return jax.lax.map(within, jnp.arange(courses.shape[1]))
+
+
 def negative_log_posterior(unknowns: Unknowns, problem: Problem) -> tuple[Scalar, Scalar]:
     """Also returns the typical misfit.
 
@@ -107,7 +120,7 @@ def negative_log_posterior(unknowns: Unknowns, problem: Problem) -> tuple[Scalar
     corrections, misses = problem.corrections(unknowns), predicted - problem.frames[1:]
     moved = (weight * corrections**2).sum(axis=1)[problem.window_of] * problem.restarts
     squares = (
-        problem.frame_weight[1:] * (weight * misses**2).sum(axis=1)
+        problem.frame_weight[1:] * product(misses**2, problem.voxel_weight)
         + problem.frame_weight[:-1] * moved
     )
     squares, counts = (
