@@ -1,6 +1,7 @@
 """Differences between neighbours, on a list of the voxels in a mask."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -33,7 +34,7 @@ class Neighbours(eqx.Module):
             for axis, step in enumerate(sense * np.eye(3, dtype=int)):
                 found = index[tuple((position + step).T)]
                 np.copyto(entries[axis, : len(found)], found, where=found >= 0)
-            return jnp.asarray(entries)
+            return jax.device_put(entries)
 
         return Neighbours(table(1), table(-1))
 

@@ -60,16 +60,14 @@ def neighbourhoods(
     centred = np.ascontiguousarray((shapes - origin).T)
     count, total = window.sums(np.stack([np.ones_like(noise), precision]))
     mean = window.sums(precision * centred) / total
-    pairs = zip(*np.triu_indices(len(centred)), strict=True)
-    moments = [
-        (window.sums(precision * centred[[i]] * centred[j])[0] - total * mean[i] * mean[j]) / count
-        for i, j in pairs
-    ]
+    i, j = np.triu_indices(len(centred))
+    products = window.sums(precision * centred[i] * centred[j])
+    moments = (products - total * mean[i] * mean[j]) / count
     spare_power = np.square(window.sums(precision * spare.T) / total).mean(axis=0)
     return Neighbourhoods(
         noise=single(noise),
         mean=single(mean.T + origin),
-        moments=single(np.transpose(moments)),
+        moments=single(moments.T),
         mean_noise=single(window.squared().sums(precision[None])[0] / total**2),
         mean_error=single(local_noise(spare_power, mask, size_mm)),
     )
