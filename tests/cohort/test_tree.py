@@ -60,6 +60,9 @@ def test_the_page_links_only_to_reports_that_exist(tmp_path):
     scans = [scan_named(f"sub-{number}_dwi", "dwi") for number in (1, 2)]
     results = [with_result(tmp_path, scan, "odf") for scan in scans]
     (results[0] / "report.html").unlink()
+    record = json.loads((results[0] / "run.json").read_text())
+    record["files"].remove("report.html")
+    (results[0] / "run.json").write_text(json.dumps(record))
     write_summary(tmp_path, "odf", dict.fromkeys(scans, Outcome("done")), [])
     page = (tmp_path / "report.html").read_text()
     assert (page.count("thumbnail.png"), page.count("report.html")) == (2, 1)
