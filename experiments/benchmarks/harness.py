@@ -28,6 +28,7 @@ SUBJECTS = (
     "odf_changes",
     "pulse",
     "heartbeat",
+    "gating",
     "pulsatility",
     "cleaning",
     "perfusion",
