@@ -14,7 +14,7 @@ from jmr.settings.pulse import SliceOrder
 _FORREST = "epi_forrest_156"
 _RUNS: dict[str, tuple[SliceOrder | None, int]] = {
     _FORREST: (None, 0),
-    "epi_ge_139": ("interleaved", 1),
+    "epi_ge_139": ("interleaved", 2),
 }
 """Each one's slice order, if no file gives it, and its first frame in the steady state."""
 _SHIFT_FRAMES = 40  # far longer than a heart keeps its phase

@@ -56,7 +56,7 @@ def convergence_drawing(history: Sequence[float], quantity: str) -> Drawing:
     return _chart(axes, _curves(axes, {"": curve}), "iteration", label, x_ticks=whole)
 
 
-def band_figure(
+def band_drawing(
     x: np.ndarray, y: np.ndarray, error: np.ndarray, x_label: str, y_label: str
 ) -> Drawing:
     """A curve within a band that reaches `error` to each side. NaN leaves a gap."""
@@ -68,7 +68,7 @@ def band_figure(
     return _chart(axes, [*marks, svg.lines(axes.place(x, y)[None], "black")], x_label, y_label)
 
 
-def agreement_figure(pairs: Mapping[str, np.ndarray], x_label: str, y_label: str) -> Drawing:
+def agreement_drawing(pairs: Mapping[str, np.ndarray], x_label: str, y_label: str) -> Drawing:
     """A panel for each quantity's two rows of values, about the line on which they are equal."""
     elements = []
     for place, (name, pair) in enumerate(pairs.items()):

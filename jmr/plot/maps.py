@@ -80,7 +80,7 @@ def longest_vectors(
     ]
 
 
-def paired_projection_figure(strength: Layer, other: Layer, affine: np.ndarray) -> Drawing:
+def paired_projection_drawing(strength: Layer, other: Layer, affine: np.ndarray) -> Drawing:
     """Along each line of sight, the highest value of one layer, and the other's in that voxel."""
     volume = upright(strength.volume, affine)
     highest = {n: volume.argmax(n, keepdims=True) for n in lines_of_sight(volume.shape)}
@@ -93,7 +93,7 @@ def paired_projection_figure(strength: Layer, other: Layer, affine: np.ndarray) 
     return panels_drawing([at_the_highest(strength), at_the_highest(other)])
 
 
-def numbered_figure(labels: Int[np.ndarray, "x y z"], name: str, affine: np.ndarray) -> Drawing:
+def numbered_drawing(labels: Int[np.ndarray, "x y z"], name: str, affine: np.ndarray) -> Drawing:
     """Projections of labelled parts, each with its number beside it if there are few enough."""
     planes = _maxima(labels, affine)
     views = _views(Layer(labels, name, (0, int(labels.max())), "turbo"), planes, affine, {})

@@ -249,7 +249,7 @@ def test_pooled_variances_are_those_of_isotonic_regression():
     np.testing.assert_allclose(_never_rising(values), expected, rtol=1e-12)
 
 
-@pytest.mark.parametrize(("settling_frames", "unsteady"), [(0.7, 4), (2.5, 12)])
+@pytest.mark.parametrize(("settling_frames", "unsteady"), [(0.7, 4), (2.06, 10)])
 def test_a_raw_run_loses_its_unsettled_start_and_its_closing_noise(settling_frames, unsteady):
     """The excess of 50 % falls below 0.5 % after 4.6 time constants."""
     random = np.random.default_rng(0)

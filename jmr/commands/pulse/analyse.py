@@ -14,7 +14,7 @@ from jmr.commands.pulse.cleaning import with_cleaned
 from jmr.commands.pulse.options import PulseOptions
 from jmr.commands.pulse.report import pulse_outcome
 from jmr.commands.run import Run
-from jmr.commands.screening import Screened, screened
+from jmr.commands.screening import SCREENING, Screened, screened
 from jmr.errors import InputError
 from jmr.io import Image
 from jmr.io.acquisition.physio import read_cardiac_trace
@@ -63,6 +63,7 @@ def analyse(inputs: list[Path], options: PulseOptions, run: Run) -> Outcome:
     starts_s = read_frame_starts_s(file, options.tr_s)[frames]
     chosen = _mask(options, file, frames)
     mask = run.select_voxels(file.grid, chosen)
+    run.progress(SCREENING, 0, 1)
     scan = _Scan(file, _screened(file, frames, chosen, options), starts_s, mask)
     if options.method in (None, "gated") and (outcome := _gated(scan, options, run)):
         return outcome

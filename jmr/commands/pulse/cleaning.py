@@ -16,6 +16,7 @@ from jmr.io.files import format_tsv
 from jmr.io.storage.results import published_path
 from jmr.numerics import Progress
 from jmr.numerics.solution import silent
+from jmr.plot.maps import map_drawing
 from jmr.plot.report import Section
 from jmr.pulse.regressors import REGRESSOR_NAMES, frame_regressors, slice_regressors
 
@@ -126,4 +127,4 @@ def _section(run: pulse.CleanedRun, grid: io.Grid) -> Section:
         "of the pulse at those short periods."
     )
     layer = plot.Layer(100 * run.removed_share, "removed (%)", (0, 100), "magma")
-    return Section("Cleaning", text, plot.map_figure([layer], grid.affine))
+    return Section("Cleaning", text, map_drawing([layer], grid.affine))

@@ -11,7 +11,7 @@ from jmr.commands.outcome import Outcome
 from jmr.commands.pulse import pulsation_report
 from jmr.commands.pulse.pulsation_report import known
 from jmr.io.files import format_tsv
-from jmr.plot.maps import numbered_figure
+from jmr.plot.maps import numbered_drawing
 from jmr.plot.report import Section
 from jmr.pulse.heart.rate import WINDOW_S
 
@@ -145,7 +145,7 @@ def _speeds_section(fit: pulse.GatedFit, grid: io.Grid) -> Section:
     ]
     if not rows:
         return Section("Speeds", fit.verdict)
-    figure = numbered_figure(fit.labels, "segment", grid.affine)
+    figure = numbered_drawing(fit.labels, "segment", grid.affine)
     return Section("Speeds", fit.verdict, figure, tables={"Speeds with their 95 % intervals": rows})
 
 

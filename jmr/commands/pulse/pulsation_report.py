@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from jmr import io, plot, pulse
-from jmr.plot.curves import agreement_figure, band_figure
-from jmr.plot.maps import paired_projection_figure
+from jmr.plot.curves import agreement_drawing, band_drawing
+from jmr.plot.maps import paired_projection_drawing
 from jmr.plot.report import Section
 from jmr.pulse.heart.rate import WINDOW_S
 
@@ -28,7 +28,7 @@ def pulsation_section(fit: pulse.GatedFit, grid: io.Grid) -> Section:
     beat_ms = 60_000 / fit.beats_per_minute
     middle_ms = float(delays_ms.min() + delays_ms.max()) / 2 if delays_ms.size else 0.0
     limits_ms = (middle_ms - beat_ms / 2, middle_ms + beat_ms / 2)
-    figure = paired_projection_figure(
+    figure = paired_projection_drawing(
         plot.Layer(shown, "pulsatility (% of the mean)", (0, top), "magma"),
         plot.Layer(fit.delay_ms * (shown > 0), "delay (ms)", limits_ms, "hsv"),
         grid.affine,
@@ -78,7 +78,7 @@ def rate_section(rate: pulse.HeartRate, skipped_s: float) -> Section:
             f"({lowest_bpm:.2f} to {highest_bpm:.2f})."
         )
     course = (rate.times_s + skipped_s, rate.rate_bpm, rate.error_bpm)
-    return Section("Heart rate", text, band_figure(*course, "time (s)", "beats a minute"))
+    return Section("Heart rate", text, band_drawing(*course, "time (s)", "beats a minute"))
 
 
 def halves_summary(halves: pulse.Halves, rate: pulse.HeartRate) -> dict[str, float]:
@@ -104,5 +104,5 @@ def halves_section(halves: pulse.Halves, rate: pulse.HeartRate, skipped_s: float
         name.removeprefix("halves_"): known(value)
         for name, value in halves_summary(halves, rate).items()
     }
-    figure = agreement_figure(pairs, "first half", "second half")
+    figure = agreement_drawing(pairs, "first half", "second half")
     return Section("The two halves of the run", text, figure, facts)
