@@ -76,10 +76,10 @@ def parts(bench: Bench) -> Iterator[Measurement]:
 
 def slice_orders(bench: Bench) -> Iterator[Measurement]:
     """Each run is given every common order. Only its own may pass, and the others must name it."""
-    orders = [order for order in get_args(SliceOrder) if order != "simultaneous"]
+    orders: list[SliceOrder] = [order for order in get_args(SliceOrder) if order != "simultaneous"]
     for name, (true, _) in _RUNS.items():
         (series, acquisition), wrong = _read(bench, name), []
-        for order in [true] if bench.quick else orders:
+        for order in orders[:1] if bench.quick else orders:
             slices_s = slice_times_s(order, series.shape[2], _FRAME_S)
             stated = dataclasses.replace(acquisition, slice_times_s=slices_s)
             run = as_run(series, stated, np.ones(series.shape[:3], bool), None)

@@ -66,6 +66,8 @@ def fit_pulse(
     """
     settings = settings or PulseSettings()
     method = named_method(settings, recording is not None or labels is not None)
+    fewest_frames = 3 if method == "regression" else 2
+    series, mask, measured = checked_series(series, acquisition, mask, fewest_frames)
     if method in (None, "gated"):
         gated = fit_if_beating(
             series, acquisition, settings, mask, recording, labels, usable=None, progress=progress
@@ -73,8 +75,6 @@ def fit_pulse(
         if gated is not None:
             return gated
         on_no_heartbeat()
-    fewest_frames = 3 if method == "regression" else 2
-    series, mask, measured = checked_series(series, acquisition, mask, fewest_frames)
     warn_of_idle_settings(settings, method or "centred")
     starts_s = acquisition.frame_starts_s
     if starts_s is not None and not np.allclose(

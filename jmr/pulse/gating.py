@@ -58,6 +58,7 @@ def choose_gate(
         raise InputError(
             "The heartbeat was found in other slices or frames than those of the series."
         )
+    run = run if found is None else replace(run, known=run.known & found.known)
     recorded = None if recording is None else recorded_heartbeat(recording, run.clock, run.known)
     if found is None and (compare or recorded is None):
         found = search_heartbeat(run, near_bpm if recorded is None else None, progress)

@@ -61,17 +61,13 @@ def follow(
     ticks = clock.times_s / effort.grid.tick_s
     tick_count = bucket(int(ticks.max()) + 2)
     heard = np.ones(len(start), bool) if heard is None else heard
-    # With the same device named in every thread, the steps are traced and compiled only once.
-    with jax.default_device(courses.curves.device):
-        sampling = _Sampling(
-            _waves(carrier, 2 * effort.harmonics), single(ticks), jnp.asarray(heard)
-        )
-        readings = read_phases(courses, _waves(start, effort.harmonics))
-        for _ in range(effort.rounds - 1):
-            waves = expected_waves(readings.series, sampling, effort.grid, tick_count)[0]
-            readings = read_phases(courses, waves)
-        waves, offset, price = expected_waves(readings.series, sampling, effort.grid, tick_count)
-        gains = np.asarray(read_phases(courses, waves).gains)
+    sampling = _Sampling(_waves(carrier, 2 * effort.harmonics), single(ticks), jnp.asarray(heard))
+    readings = read_phases(courses, _waves(start, effort.harmonics))
+    for _ in range(effort.rounds - 1):
+        waves = expected_waves(readings.series, sampling, effort.grid, tick_count)[0]
+        readings = read_phases(courses, waves)
+    waves, offset, price = expected_waves(readings.series, sampling, effort.grid, tick_count)
+    gains = np.asarray(read_phases(courses, waves).gains)
     offset_rad = np.interp(ticks, np.arange(tick_count), np.unwrap(np.angle(offset)))
     return Rhythm(carrier + offset_rad, float(gains[heard].sum()) - float(price))
 

@@ -49,7 +49,7 @@ class Candidates:
         clock: Clock,
     ) -> "Candidates":
         bases = drift_basis(clock), _slow_cosines(clock)
-        bases = [np.linalg.qr(basis * known.any(axis=0)[:, None])[0] for basis in bases]
+        bases = [np.linalg.qr(basis * known.any(axis=0, keepdims=True).T)[0] for basis in bases]
         terms = max(basis.shape[1] for basis in bases)  # one shape, and so one compilation
         drift, activity = (single(pad_to(basis, terms, axis=1)) for basis in bases)
 
