@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Real
 
-from jmr.errors import InputError
 from jmr.numerics import Progress
 from jmr.numerics.compute.batching import map_threads
-from jmr.numerics.solution import silent
+from jmr.numerics.solution import reported, silent
 from jmr.pulse.acquisition import EpiAcquisition
 from jmr.pulse.heart.clock import Clock
 from jmr.pulse.heart.heartbeat import Heartbeat
@@ -63,10 +62,7 @@ def remove_pulse(
     not finite in the others.
     """
     axis = acquisition.slice_axis
-    if series.ndim != 4 or heartbeat.known.shape != (series.shape[axis], series.shape[3]):
-        raise InputError(
-            "The heartbeat was found in other slices or frames than those of the series."
-        )
+    heartbeat.require_shape(series.shape[axis : axis + 1] + series.shape[3:])
     slow, kept_period_s = _slow_terms(Clock.of(acquisition, series.shape[3]))
     regressors = slice_regressors(heartbeat)
     cleaned = np.empty_like(series, np.float32)
@@ -78,10 +74,8 @@ def remove_pulse(
         targets[index], removed = _clean_slice(curves, model)
         return np.asarray(removed), _visible_share(regressors[index, :, :2], model)
 
-    results = []
-    for result in map_threads(clean, range(len(sources)), large=True):
-        results.append(result)
-        progress("Removing the pulse", len(results), len(sources))
+    slices = map_threads(clean, range(len(sources)), large=True)
+    results = reported(slices, progress, "Removing the pulse", len(sources))
     removed, visible = zip(*results, strict=True)
     return CleanedRun(cleaned, np.stack(removed, axis), kept_period_s, float(np.median(visible)))
 

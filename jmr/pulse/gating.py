@@ -54,11 +54,9 @@ def choose_gate(
     progress: Progress,
 ) -> Gate:
     """`found` saves the search. With `compare`, the stated times are checked against the images."""
-    if found is not None and found.times_s.shape != run.known.shape:
-        raise InputError(
-            "The heartbeat was found in other slices or frames than those of the series."
-        )
-    run = run if found is None else replace(run, known=run.known & found.known)
+    if found is not None:
+        found.require_shape(run.known.shape)
+        run = replace(run, known=run.known & found.known)
     recorded = None if recording is None else recorded_heartbeat(recording, run.clock, run.known)
     if found is None and (compare or recorded is None):
         found = search_heartbeat(run, near_bpm if recorded is None else None, progress)

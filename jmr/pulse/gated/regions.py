@@ -17,6 +17,7 @@ from scipy import special
 from jmr.numerics.compute.batching import bucket, map_threads, pad_to
 from jmr.pulse.gated.transit import block_sums, half_width_95
 from jmr.pulse.gated.voxels import VoxelPulsations, wrapped
+from jmr.pulse.heart.rate import DEVIATIONS_95
 
 _ONE_SIGNED = 0.9
 """If this share of a region's voxels peak together, nothing suggests that they darken."""
@@ -134,7 +135,7 @@ def _delay(
     # In another run, other voxels near the threshold would be the ones that count.
     chance = special.ndtr(fitted.strength[at] - fitted.threshold)
     choice_rad = np.sqrt(chance * (1 - chance) @ np.sin(2 * offsets_rad) ** 2) / (2 * resultant)
-    error_rad = min(math.hypot(error_rad, special.ndtri(0.975) * choice_rad), math.pi / 2)
+    error_rad = min(math.hypot(error_rad, DEVIATIONS_95 * choice_rad), math.pi / 2)
     scale, spread = fitted.ms_per_radian, math.sqrt(abs(math.log(resultant / counted.sum())) / 2)
     delay = RegionMean(
         voxels=int(counted.sum()),

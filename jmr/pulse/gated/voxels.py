@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from jmr.pulse.heart.harmonics import CardiacModel, Pulsation
+from jmr.pulse.heart.rate import DEVIATIONS_95
 from jmr.scan.foreground import foreground
 
 Volume = Float[np.ndarray, "x y z"]
 Mask = Bool[np.ndarray, "x y z"]
 
-DEVIATIONS_95 = 1.96
 _FALSE_ALARM = 0.05  # the chance that noise passes for a pulsation anywhere in the image
 _DARKEST = 0.2  # of the head's median; below it lie bone, air and the ghosts of bright vessels
 _LEAST_MEAN_OVER_NOISE = 3.0  # the magnitude of pure noise has 1.9

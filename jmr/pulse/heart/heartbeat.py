@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jmr.errors import InputError
 from jmr.pulse.heart.clock import Clock, Phase
 
 _LEAD_MARGIN = 1.5
@@ -36,6 +37,12 @@ class Heartbeat:
     def gating_rad(self) -> Float[np.ndarray, "slice frame"]:
         """A phase that owes nothing to the slice's own noise."""
         return self.phase_rad if self.held_out_rad is None else self.held_out_rad
+
+    def require_shape(self, slices_and_frames: tuple[int, ...]) -> None:
+        if self.times_s.shape != slices_and_frames:
+            raise InputError(
+                "The heartbeat was found in other slices or frames than those of the series."
+            )
 
     def advanced(self, angle_rad: float) -> "Heartbeat":
         """With beats that start earlier by this angle."""

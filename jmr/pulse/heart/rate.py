@@ -18,7 +18,7 @@ _ERROR_WINDOWS = 3  # a spell of poor signal widens the interval for about this 
 _UNRESOLVED_BEATS = 0.02
 """Both halves of the slices smooth over the timing of single beats, so their difference hides
 this error. Its size is as in runs that measured pulses drive."""
-_DEVIATIONS_95 = float(special.ndtri(0.975))
+DEVIATIONS_95 = float(special.ndtri(0.975))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,7 +92,7 @@ def heart_rate(heartbeat: Heartbeat, clock: Clock, second_start_s: float) -> Hea
     return HeartRate(
         times_s=times_s,
         rate_bpm=rate_bpm,
-        error_bpm=_DEVIATIONS_95 * error_bpm,
+        error_bpm=DEVIATIONS_95 * error_bpm,
         variability_bpm=variability_bpm,
         variability_interval_bpm=(interval_bpm[0], interval_bpm[1]),
         halves_bpm=(first_bpm, second_bpm),
@@ -131,5 +131,5 @@ def _variability_bpm(
         return 3 * [math.nan]
     squares = (rate_bpm - rate_bpm.mean()) ** 2
     variance = np.mean(squares - noise_bpm**2)
-    reach = _DEVIATIONS_95 * np.sqrt(4 * np.mean(squares * error_bpm**2 + error_bpm**4) / windows)
+    reach = DEVIATIONS_95 * np.sqrt(4 * np.mean(squares * error_bpm**2 + error_bpm**4) / windows)
     return np.sqrt(np.maximum(variance + reach * np.array([0, -1, 1]), 0)).tolist()

@@ -110,10 +110,9 @@ def beat_count(beats_s: Float[np.ndarray, " beat"], times_s: np.ndarray) -> np.n
 
 
 def recorded_heartbeat(
-    recording: PulseRecording, clock: Clock, usable: Bool[np.ndarray, "slice frame"] | None = None
+    recording: PulseRecording, clock: Clock, usable: Bool[np.ndarray, "slice frame"]
 ) -> Heartbeat:
     """The recording need not cover what is not `usable`."""
-    usable = np.ones(clock.times_s.shape, bool) if usable is None else usable
     times_s, slack_s = clock.times_s[usable], 1 / recording.sampling_hz
     if recording.start_s > times_s.min() + slack_s or recording.end_s < times_s.max() - slack_s:
         raise InputError(
