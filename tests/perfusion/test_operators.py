@@ -5,9 +5,10 @@ import pytest
 import scipy.fft
 
 from jmr.numerics import adjoint_mismatch
-from jmr.perfusion.transport.evolution import DORMAND_PRINCE, RUNGE_KUTTA_4, Stencil, evolve
+from jmr.perfusion.transport.evolution import evolve
 from jmr.perfusion.transport.piano.optimisers import SmoothAdam
 from jmr.perfusion.transport.potential.cosines import cosine_synthesis
+from jmr.perfusion.transport.stepping import DORMAND_PRINCE, RUNGE_KUTTA_4, Stencil, Stepper, middle
 
 pytestmark = pytest.mark.usefixtures("float64")
 OFFSETS = (0, 1, -1, 7, -12)
@@ -47,9 +48,16 @@ def test_evolution_follows_the_matrix_exponential_and_its_gradient(divisors):
         np.testing.assert_allclose(own, exact, atol=1e-5)
 
 
-def test_the_stencils_transpose():
-    stencil = Stencil(tuple(normal(5, 40)), OFFSETS)
-    assert adjoint_mismatch(stencil, jnp.zeros(40), stencil.transposed()) < 1e-12
+def test_a_steps_transpose():
+    stepper, length = Stepper.of(Stencil(tuple(normal(5, 40)), OFFSETS), RUNGE_KUTTA_4), 0.3
+
+    def step(state):
+        return stepper.stages(state, stepper.padded(jnp.zeros(40)), jnp.array(length))[-1]
+
+    def transposed(cotangent):
+        return sum(middle(own, 40) for own in stepper.cotangents(cotangent, jnp.array(length)))
+
+    assert adjoint_mismatch(step, jnp.zeros(40), transposed) < 1e-12
 
 
 def test_cosine_synthesis_is_scipys_inverse_dct():

@@ -4,9 +4,10 @@ import numpy as np
 
 from jmr import perfusion
 from jmr.numerics import adjoint_mismatch
-from jmr.perfusion.transport.evolution import DORMAND_PRINCE, evolve
+from jmr.perfusion.transport.evolution import evolve
 from jmr.perfusion.transport.model import Rates, assemble
 from jmr.perfusion.transport.piano.model import upwind
+from jmr.perfusion.transport.stepping import DORMAND_PRINCE
 
 
 def test_a_gaussian_drifts_and_spreads_as_in_the_analytic_solution():

@@ -47,6 +47,7 @@ def with_transpose(
     pair is one vector, since JAX cannot transpose a solve of which one part is constant.
     """
     target, as_pair = ravel_pytree((argument, zeros_like(example_output)))
+    operator = jax.jit(operator)  # it is used twice, and is traced once
 
     def sheared(factor: int, vector: Array) -> Array:
         source, image = as_pair(vector)

@@ -150,12 +150,12 @@ def posterior_block(
     """
     projected = product(dictionary.nuisances, jnp.asarray(curves).T[None])
     squares = (projected**2).sum(axis=1)
-    matches = jnp.maximum(product(dictionary.atoms, projected), 0)
-    best = matches.max(axis=1)
+    matches = product(dictionary.atoms, projected)
+    best = jnp.maximum(matches.max(axis=1), 0)
     least = jnp.where(jnp.isfinite(log_prior[:, :1]), squares - best**2, jnp.inf).min(axis=0)
     freedom = max(curves.shape[1] - 5, 1)
     variance = jnp.maximum(least, 0) / freedom + _INPUT_ERROR * squares[0] + 1e-30
-    excess = (squares - least[None])[:, None] - matches**2
+    excess = (squares - least[None])[:, None] - jnp.maximum(matches, 0) ** 2
     weights = jnp.exp(log_prior[..., None] - jnp.maximum(excess, 0) * (0.5 / variance)[None, None])
 
     names = [*_MEANS, *_WITH_SPREAD, *(f"{name}²" for name in _WITH_SPREAD)]

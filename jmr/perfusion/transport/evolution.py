@@ -1,14 +1,12 @@
 """Linear equations dx/dt = Lx + f whose operator is a stencil, and their gradients.
 
-For such an equation an explicit Runge-Kutta step is a polynomial in L, evaluated by Horner's rule
-with the divisors below. The number of steps may be decided while the program runs. Automatic
-differentiation can reverse that only through a loop of the greatest length, so the adjoint is
-written out. It keeps one state per interval and recomputes the rest.
+The number of steps may be decided while the program runs. Automatic differentiation can reverse
+that only through a loop of the greatest length, so the adjoint is written out. It keeps one state
+per interval and recomputes the rest.
 """
 
 import functools
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -17,43 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jmr.numerics.operators.adjoints import with_transpose
-from jmr.numerics.operators.stencils import shifted
-
-RUNGE_KUTTA_4 = (4, 3, 2, 1)
-DORMAND_PRINCE = (5, 5, 4, 3, 2, 1)
-
-
-def flat_offset(shape: Sequence[int], axis: int, steps: int) -> int:
-    """How far apart in the flattened array two voxels are that lie `steps` apart along an axis."""
-    return steps * math.prod(shape[axis + 1 :])
-
-
-class Stencil(eqx.Module):
-    """x ↦ Σₖ weightsₖ[i]·x[i + offsetsₖ] on a flattened grid, where each shift is a plain slice."""
-
-    weights: tuple[Array, ...]
-    offsets: tuple[int, ...] = eqx.field(static=True)
-
-    @property
-    def reach(self) -> int:
-        return max(map(abs, self.offsets))
-
-    def padded(self, values: Float[Array, " voxel"]) -> Float[Array, " padded"]:
-        # Fused into the slices, the padding would become a branch for every voxel.
-        return jax.lax.optimization_barrier(jnp.pad(values, self.reach))
-
-    def neighbours(self, padded: Float[Array, " padded"]) -> list[Array]:
-        return [padded[self.reach + k : len(padded) - self.reach + k] for k in self.offsets]
-
-    def on_padded(self, padded: Float[Array, " padded"]) -> Float[Array, " voxel"]:
-        return functools.reduce(jnp.add, map(jnp.multiply, self.weights, self.neighbours(padded)))
-
-    def __call__(self, values: Float[Array, " voxel"]) -> Float[Array, " voxel"]:
-        return self.on_padded(self.padded(values))
-
-    def transposed(self) -> "Stencil":
-        opposite = tuple(-offset for offset in self.offsets)
-        return Stencil(tuple(map(shifted, self.weights, opposite, [0] * len(opposite))), opposite)
+from jmr.perfusion.transport.stepping import Padded, Stencil, Stepper, middle
 
 
 class _Equation(NamedTuple):
@@ -70,6 +32,14 @@ class _Schedule(eqx.Module):
     step_lengths: Array
     divisors: tuple[int, ...] = eqx.field(static=True)
     most_steps: int = eqx.field(static=True)
+
+
+class _Cotangents(NamedTuple):
+    """The derivatives by a step's state, and their sums so far by the force and the weights."""
+
+    state: Array
+    force: Array
+    weights: tuple[Array, ...]
 
 
 def evolve(
@@ -124,12 +94,14 @@ def _evolve_plainly(equation: _Equation, schedule: _Schedule) -> Array:
 
 def _march(equation: _Equation, schedule: _Schedule, repeat: Callable) -> Array:
     stencil, states, forcing = equation
+    stepper = Stepper.of(stencil, schedule.divisors)
 
     def interval(state: Array, given: tuple[Array, ...]) -> tuple[Array, Array]:
         start, force, restart, count, length = given
+        force = stepper.padded(force)
         state = repeat(
             count,
-            lambda _, old: _step(stencil, old, force, length, schedule.divisors)[0],
+            lambda _, old: stepper.stages(old, force, length)[-1],
             jnp.where(restart, start, state),
         )
         return state, state
@@ -138,64 +110,53 @@ def _march(equation: _Equation, schedule: _Schedule, repeat: Callable) -> Array:
     return jax.lax.scan(interval, jnp.zeros_like(states[0]), each)[1]
 
 
-def _step(
-    stencil: Stencil, state: Array, force: Array, length: Array, divisors: tuple[int, ...]
-) -> tuple[Array, Float[Array, "stage padded"]]:
-    """The next state, and the padded stages that the stencil was applied to."""
-
-    def next_stage(stage: Array, part: Array) -> tuple[Array, Array]:
-        padded = stencil.padded(stage)
-        return state + (stencil.on_padded(padded) + force) * part, padded
-
-    return jax.lax.scan(next_stage, state, length / jnp.array(divisors, state.dtype))
-
-
 def _backward(
     equation: _Equation, schedule: _Schedule, ends: Array, cotangents: Array
 ) -> _Equation:
     stencil, states, forcing = equation
-    restarts, divisors = schedule.restarts, schedule.divisors
-    transposed = stencil.transposed()
-
-    def undo_stage(cotangent: Array, part: Array) -> tuple[Array, tuple[Array, Array]]:
-        earlier = transposed(cotangent * part)
-        return earlier, (earlier, cotangent * part)
-
-    def undo_step(stages: Array, length: Array, carry: tuple) -> tuple:
-        cotangent, by_force, by_weights = carry
-        parts = length / jnp.array(divisors, cotangent.dtype)
-        _, (earlier, rates) = jax.lax.scan(undo_stage, cotangent, parts, reverse=True)
-        shifts = zip(*map(stencil.neighbours, stages), strict=True)
-        by_weights = tuple(
-            total + sum(map(jnp.multiply, rates, shift))
-            for total, shift in zip(by_weights, shifts, strict=True)
-        )
-        return cotangent + sum(earlier), by_force + sum(rates), by_weights
+    restarts, stepper = schedule.restarts, Stepper.of(stencil, schedule.divisors)
 
     def undo_interval(carry: tuple, index: Array) -> tuple:
         cotangent, by_weights, tape = carry
         start = jnp.where(restarts[index], states[index], ends[jnp.maximum(index - 1, 0)])
         count, length = schedule.steps[index], schedule.step_lengths[index]
+        force = stepper.padded(forcing[index])
 
-        def record(step: Array, carry: tuple) -> tuple:
-            state, stages = _step(stencil, carry[0], forcing[index], length, divisors)
-            return state, carry[1].at[step].set(stages)
+        def record(step: Array, tape: Array) -> Array:
+            return tape.at[step].set(stepper.stages(tape[step - 1], force, length)[-1])
 
-        def replay(done: Array, carry: tuple) -> tuple:
-            stages = jax.lax.optimization_barrier(tape[count - 1 - done])
-            return undo_step(stages, length, carry)
+        def replay(done: Array, sums: _Cotangents) -> _Cotangents:
+            return _undo_step(stepper, tape[count - 1 - done], force, length, sums)
 
-        _, tape = jax.lax.fori_loop(0, count, record, (start, tape))
-        first = (cotangent + cotangents[index], jnp.zeros_like(start), by_weights)
+        tape = jax.lax.fori_loop(1, count, record, tape.at[0].set(start))
+        first = _Cotangents(cotangent + cotangents[index], jnp.zeros_like(start), by_weights)
         cotangent, by_force, by_weights = jax.lax.fori_loop(0, count, replay, first)
         passed_on = jnp.where(restarts[index], 0, cotangent)
         return (passed_on, by_weights, tape), (cotangent - passed_on, by_force)
 
     nothing = jnp.zeros_like(states[0])
-    padded_length = len(nothing) + 2 * stencil.reach
-    tape = jnp.zeros((schedule.most_steps, len(divisors), padded_length), nothing.dtype)
+    tape = jnp.zeros((schedule.most_steps, len(nothing)), nothing.dtype)
     first = (nothing, (nothing,) * len(stencil.weights), tape)
     (_, by_weights, _), (by_states, by_forcing) = jax.lax.scan(
         undo_interval, first, jnp.arange(len(states)), reverse=True
     )
     return _Equation(Stencil(by_weights, stencil.offsets), by_states, by_forcing)
+
+
+def _undo_step(
+    stepper: Stepper, state: Array, force: Padded, length: Array, sums: _Cotangents
+) -> _Cotangents:
+    voxels, parts = len(state), stepper.parts(length)
+    stages = stepper.stages(state, force, length)[:-1]
+    by_stages = [middle(own, voxels) for own in stepper.cotangents(sums.state, length)]
+    by_rates = [part * cotangent for part, cotangent in zip(parts, by_stages[1:], strict=True)]
+
+    def by_weight(total: Array, offset: int) -> Array:
+        neighbours = (middle(stage, voxels, offset) for stage in stages)
+        return total + sum(map(jnp.multiply, by_rates, neighbours))
+
+    return _Cotangents(
+        state=functools.reduce(jnp.add, by_stages),
+        force=sums.force + sum(by_rates),
+        weights=tuple(map(by_weight, sums.weights, stepper.offsets)),
+    )

@@ -14,7 +14,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, ScalarLike
 
 from jmr.numerics.operators.stencils import shifted
-from jmr.perfusion.transport.evolution import RUNGE_KUTTA_4, Stencil, evolve, flat_offset
+from jmr.perfusion.transport.evolution import evolve
+from jmr.perfusion.transport.stepping import RUNGE_KUTTA_4, Stencil, flat_offset
 
 _STABLE_RADIUS = 2.6  # the half-disc that fits in the classical Runge-Kutta method's region
 _CLEARANCE_MARGIN = 2.0  # a decay must be right, and not only stable

@@ -7,8 +7,9 @@ from jaxtyping import Array, Bool, Float, Scalar
 
 from jmr.numerics.operators.separable import along_axes, gaussian_matrix
 from jmr.numerics.operators.stencils import shifted
-from jmr.perfusion.transport.evolution import DORMAND_PRINCE, evolve
+from jmr.perfusion.transport.evolution import evolve
 from jmr.perfusion.transport.model import Rates, TracerGrid, assemble, inflow
+from jmr.perfusion.transport.stepping import DORMAND_PRINCE
 
 _BLUR_VOXELS, _BLUR_REACH = 0.6, 4
 _EDGE_QUANTILE = 0.9
