@@ -7,7 +7,7 @@ import os
 import signal
 import sys
 
-_OBJECTS_PER_SWEEP = 200_000
+_OBJECTS_PER_SWEEP = 1_000_000
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from glibc's malloc.h
 _REUSED_BYTES = 2**28
 """A larger array goes back to the system when it is freed, since few others would fit its gap."""

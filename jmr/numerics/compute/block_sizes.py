@@ -43,7 +43,7 @@ SLICE_VALUES = BlockSize(2**20, 2**26)  # of a slice's frames, which several fit
 NNLS_TARGETS = BlockSize(2048, 32768)
 NNLS_LANES = BlockSize(64, 4096)
 
-CACHED_ROWS = 2048
+CACHED_ROWS = 4096
 """Of a tall array, within a compiled step on a CPU. An accelerator takes the whole array."""
 
 # NumPy's work stays on the host, whatever the device.

@@ -4,6 +4,7 @@
 that pool, which deadlocks when every core runs one.
 """
 
+import functools
 import itertools
 
 import jax
@@ -11,6 +12,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 _LARGEST_UNROLLED = 32
+
+
+def short_sum(values: Array, axis: int) -> Array:
+    """Along an axis of a few entries, for which XLA's own sum is several times as slow on a CPU."""
+    return functools.reduce(jnp.add, jnp.unstack(values, axis=axis))
 
 
 def solve_positive_definite(
@@ -53,7 +59,7 @@ def solve_non_negative(
         identity = jnp.eye(size, dtype=matrices.dtype)[..., None]
         own = jnp.where(free[None] & free[:, None], matrices, identity)
         solution = solve_positive_definite(own, jnp.where(free, targets, 0))
-        pull = targets - (matrices * solution[None]).sum(axis=1)
+        pull = targets - short_sum(matrices * solution[None], axis=1)
         return solution, jnp.where(free, -solution, pull).max(axis=0)
 
     solutions, violations = jax.vmap(solve)(is_free)

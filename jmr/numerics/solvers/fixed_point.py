@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 from jmr.errors import FitError
 from jmr.numerics.compute.batching import map_threads
 from jmr.numerics.compute.devices import gathered, spread
-from jmr.numerics.operators.trees import inner
+from jmr.numerics.compute.row_blocks import tall_inner
 from jmr.numerics.solution import Solution, Status
 
 _STEPS_PER_CHECK = 10
@@ -85,7 +85,7 @@ def _take_steps(
         state, squares, index, small = carry
         following = step(operator, state)
         change = following[0] - state[0]
-        norms = jnp.stack([inner(change, change), inner(following[0], following[0])])
+        norms = jnp.stack([tall_inner(change, change), tall_inner(following[0], following[0])])
         small = jnp.where(norms[0] < tolerance**2 * norms[1], small + 1, 0)
         return following, squares.at[index].set(norms), index + 1, small
 

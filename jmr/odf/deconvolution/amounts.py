@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jmr.numerics.compute.small_systems import solve_non_negative
+from jmr.numerics.compute.small_systems import short_sum, solve_non_negative
 
 _SHARE_SPREAD = 0.5
 """The prior's deviation of a density from its share, over the highest peak's share. It is so wide
@@ -48,6 +48,6 @@ def _prior_precision(
     fibres = shares.shape[1]
     deviations = jnp.eye(fibres, dtype=shares.dtype)[None] - shares[..., None]
     deviations /= spreads[..., None]
-    of_fibres = (deviations[..., None] * deviations[:, :, None]).sum(axis=1)
+    of_fibres = short_sum(deviations[..., None] * deviations[:, :, None], axis=1)
     of_all = jnp.eye(fibres + tissues, dtype=shares.dtype)[None] / _AMOUNT_SPREAD**2
     return jnp.pad(of_fibres, [(0, 0), (0, tissues), (0, tissues)]) + of_all

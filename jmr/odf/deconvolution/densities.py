@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float, Scalar
 from jmr.numerics.compute import block_sizes
 from jmr.numerics.compute.batching import map_blocks
 from jmr.numerics.compute.precision import product, single
+from jmr.numerics.compute.small_systems import short_sum
 from jmr.odf.deconvolution.amounts import fit_amounts
 from jmr.odf.deconvolution.guide import blurred
 from jmr.odf.deconvolution.objective import Deconvolution
@@ -145,7 +146,7 @@ def _refit(
 ) -> Float[Array, "voxel unknown"]:
     shares, along_peaks = lobes(product(shapes, model.to_harmonics), peaks, _MOST_BLUNTING)
     along_peaks = product(along_peaks, model.from_harmonics)
-    rest = shapes - (shares[..., None] * along_peaks).sum(axis=1)
+    rest = shapes - short_sum(shares[..., None] * along_peaks, axis=1)
     claims = shares / (shares**2).sum(axis=1, keepdims=True)
     parts = along_peaks + claims[..., None] * rest[:, None]
     parts = jnp.where(shares[..., None] > 0, parts, 0)
@@ -156,7 +157,7 @@ def _refit(
     amounts = fit_amounts(columns, signals, variances, shares)
 
     densities, others = jnp.split(amounts, [shares.shape[1]], axis=1)
-    odf = (densities[..., None] * parts).sum(axis=1)
+    odf = short_sum(densities[..., None] * parts, axis=1)
     if corrects:
         fitted = product(jnp.concatenate([odf, others], axis=1), model.unknown_signals)
         odf += _missed_in_order_two(model, odf, signals - fitted, variances)

@@ -143,6 +143,7 @@ def objective(task: Deconvolution, weights: Weights) -> ConeQuadratic:
         coupling_bound=single(bound),
         sample_shares=shares,
         share_weight=single(weights.guide / FULL_SHARE),
+        used_rows=jax.device_put(np.int32(voxels)),
     )
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, Scalar, UInt16
+from jaxtyping import Array, Float, Int, Scalar, UInt16
 
 from jmr.numerics.compute.precision import product
 from jmr.numerics.compute.row_blocks import WHOLE, RowBlock
@@ -55,6 +55,8 @@ class ConeQuadratic(eqx.Module):
     sample_shares: UInt16[Array, "row sample"] | None = None
     share_weight: Scalar | float = 0.0
     """The product w of these two adds ½ Σ w·(xH)². The `coupling_bound` covers it."""
+    used_rows: Int[Array, ""] | None = None
+    """Any further ones are padding: they have no target and no neighbours, and stay zero."""
 
     def sample_weights(self, block: RowBlock = WHOLE) -> Array | float:
         return 0.0 if self.sample_shares is None else self.share_weight * block(self.sample_shares)

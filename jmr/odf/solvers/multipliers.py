@@ -10,8 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jmr.numerics.compute.precision import product, single
-from jmr.numerics.compute.row_blocks import WHOLE, RowBlock, block_rows, by_blocks
-from jmr.numerics.operators.trees import inner
+from jmr.numerics.compute.row_blocks import WHOLE, RowBlock, block_rows, by_blocks, tall_inner
 from jmr.numerics.solution import Solution
 from jmr.numerics.solvers.fixed_point import iterate
 from jmr.numerics.solvers.nesterov import momentum
@@ -43,6 +42,7 @@ class DescentStep(eqx.Module):
 
     def __call__(self, rows: Rows) -> Rows:
         problem = self.problem
+        used_rows = len(rows) if problem.used_rows is None else problem.used_rows
         couplings = [term.in_blocks(rows) for term in problem.couplings]
 
         def within(block: RowBlock) -> Array:
@@ -53,7 +53,7 @@ class DescentStep(eqx.Module):
             gradient += sum(term(block) for term in couplings)
             return product(block(problem.target) - gradient, self.inverse_bound)
 
-        return by_blocks(within, len(rows), self.block_rows)
+        return by_blocks(within, rows, self.block_rows, used_rows)
 
 
 @jax.jit
@@ -64,7 +64,7 @@ def accelerated_step(descent: Callable[[Rows], Rows], state: tuple) -> tuple:
     step = descent(ahead)
     following = ahead + step
     # Momentum that points uphill is dropped, which makes the convergence linear.
-    return following, current, jnp.where(inner(step, following - current) < 0, 0, age + 1)
+    return following, current, jnp.where(tall_inner(step, following - current) < 0, 0, age + 1)
 
 
 @jax.jit

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jmr.numerics.compute.precision import product
+from jmr.numerics.compute.small_systems import short_sum
 from jmr.odf.sphere.harmonics import lmax_of, orders, spherical_harmonics
 
 
@@ -22,7 +23,7 @@ def lobes(
 
     lmax = lmax_of(odf.shape[1])
     parallel_fibres = spherical_harmonics(axes, lmax).astype(odf.dtype)
-    unblurred = (shares[..., None] * parallel_fibres).sum(axis=1)
+    unblurred = short_sum(shares[..., None] * parallel_fibres, axis=1)
     # A profile is a factor for each order, so each has a least-squares fit of its own.
     same_order = (orders(lmax)[:, None] == orders(lmax)).astype(odf.dtype)
     lengths = product(unblurred**2, same_order)

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +12,10 @@ from jaxtyping import Array, Bool, Float
 from jmr.numerics.compute import block_sizes
 from jmr.numerics.compute.batching import map_blocks
 from jmr.numerics.compute.precision import product
-from jmr.numerics.compute.small_systems import near_argmax
+from jmr.numerics.compute.small_systems import near_argmax, short_sum
 from jmr.odf.sphere.directions import hemisphere
 from jmr.odf.sphere.harmonics import lmax_of, spherical_harmonics
 
-_SYMMETRIC = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
 _LONGEST_STEP_RAD = 0.15
 _STEPS = 15  # a maximum of the grid may lie on a ridge, a quarter turn from its peak
 _SAME_PEAK_COSINE = np.cos(np.deg2rad(10)).item()
@@ -64,13 +64,10 @@ def _peaks(odf: Float[Array, "voxel harmonic"], count: int, relative_threshold: 
     # One spare, because two grid maxima on a ridge may climb to the same peak.
     height, best = _largest(local, count + 1)
     hessians = jnp.tensordot(_hessian_table(lmax), odf, (2, 1), precision="highest")
-    start = (jnp.asarray(grid.T)[:, best], height)
-    direction, value = jax.lax.fori_loop(
-        0, _STEPS, lambda _, at: _climb(hessians, at[0], lmax), start
-    )
+    direction, value = _climb(hessians, jnp.asarray(grid.T)[:, best], lmax)
 
     value = jnp.where(height > 0, value, 0)
-    same = jnp.abs((direction[:, :, None] * direction[:, None]).sum(axis=0)) > _SAME_PEAK_COSINE
+    same = jnp.abs(short_sum(direction[:, :, None] * direction[:, None], 0)) > _SAME_PEAK_COSINE
     repeated = (same & np.tri(count + 1, k=-1, dtype=bool)[..., None]).any(axis=1)
     small = value < relative_threshold * value.max(axis=0, keepdims=True)
     value, rank = jax.lax.top_k(jnp.where(repeated | small, 0, value).T, count)
@@ -100,34 +97,87 @@ def _largest(values: Float[Array, "n voxel"], count: int) -> tuple[Array, Array]
     return jax.lax.scan(take, values, length=count)[1]
 
 
+class _Vectors(NamedTuple):
+    """By their components, since XLA is slow to sum along an axis of three."""
+
+    x: Float[Array, "peak voxel"]
+    y: Float[Array, "peak voxel"]
+    z: Float[Array, "peak voxel"]
+
+    def dot(self, other: "_Vectors") -> Array:
+        return self.x * other.x + self.y * other.y + self.z * other.z
+
+    def cross(self, other: "_Vectors") -> "_Vectors":
+        x, y, z = other
+        return _Vectors(self.y * z - self.z * y, self.z * x - self.x * z, self.x * y - self.y * x)
+
+    def mapped(self, symmetric: Float[Array, "6 peak voxel"]) -> "_Vectors":
+        xx, xy, xz, yy, yz, zz = symmetric
+        rows = _Vectors(xx, xy, xz), _Vectors(xy, yy, yz), _Vectors(xz, yz, zz)
+        return _Vectors(*map(self.dot, rows))
+
+    def normalised(self) -> "_Vectors":
+        scale = 1 / jnp.sqrt(self.dot(self))
+        return _Vectors(*(scale * component for component in self))
+
+
 def _climb(
-    hessians: Float[Array, "6 monomial voxel"], direction: Float[Array, "3 peak voxel"], lmax: int
+    hessians: Float[Array, "6 monomial voxel"], start: Float[Array, "3 peak voxel"], lmax: int
 ) -> tuple[Float[Array, "3 peak voxel"], Float[Array, "peak voxel"]]:
-    """One Newton step on the sphere, and the amplitude before it."""
+    """The directions of the nearest maxima, and the amplitudes there."""
+
+    def advance(_: Array, state: tuple) -> tuple:
+        direction, hessian, _ = state
+        moved, height = _newton_step(direction, hessian, lmax)
+        return moved, _polynomials(hessians, moved, lmax - 2), height
+
+    # As part of the loop's state, the Hessian is computed once and not by each of its readers.
+    direction = _Vectors(*start)
+    first = direction, _polynomials(hessians, direction, lmax - 2), jnp.zeros_like(direction.x)
+    direction, _, height = jax.lax.fori_loop(0, _STEPS, advance, first)
+    return jnp.stack(direction), height
+
+
+def _polynomials(
+    coefficients: Float[Array, "6 monomial voxel"], direction: _Vectors, degree: int
+) -> Float[Array, "6 peak voxel"]:
+    """By Horner's rule in x and in y. The coefficients are in the order of the `_exponents`."""
+    x, y, z = (component[None] for component in direction)
+    from_last = iter(reversed(jnp.unstack(coefficients[:, :, None], axis=1)))
+    total = 0.0
+    for rest in range(degree + 1):
+        in_y_and_z = 0.0
+        for power in range(rest + 1):
+            in_y_and_z = in_y_and_z * y + next(from_last) * z**power
+        total = total * x + in_y_and_z
+    return jnp.asarray(total)
+
+
+def _newton_step(
+    direction: _Vectors, hessian: Float[Array, "6 peak voxel"], lmax: int
+) -> tuple[_Vectors, Array]:
+    """The next direction, and the amplitude along this one."""
     x, y, z = direction
-    monomials = [(x**a * y**b * z**c)[None] for a, b, c in _exponents(lmax - 2).tolist()]
-    entries = sum(hessians[:, index, None] * value for index, value in enumerate(monomials))
-    hessian = jax.lax.optimization_barrier(entries)[_SYMMETRIC]
-
-    def form(left: Array, right: Array) -> Array:
-        return (left[:, None] * hessian * right[None]).sum(axis=(0, 1))
-
-    first = jnp.where(jnp.abs(z)[None] < 0.7, jnp.stack([-y, x, 0 * z]), jnp.stack([0 * x, -z, y]))
-    first /= jnp.linalg.norm(first, axis=0, keepdims=True)
-    second = jnp.cross(direction, first, axis=0)
+    is_low = jnp.abs(z) < 0.7
+    first = _Vectors(jnp.where(is_low, -y, 0), jnp.where(is_low, x, -z), jnp.where(is_low, 0, y))
+    first = first.normalised()
+    second = direction.cross(first)
     # Euler's theorem gives the gradient and the value from the Hessian.
-    value = form(direction, direction) / (lmax * (lmax - 1))
-    slope_1, slope_2 = form(first, direction) / (lmax - 1), form(second, direction) / (lmax - 1)
-    bend_11, bend_22 = lmax * value - form(first, first), lmax * value - form(second, second)
-    bend_12 = -form(first, second)
+    gradient = _Vectors(*(own / (lmax - 1) for own in direction.mapped(hessian)))
+    outward, slope_1, slope_2 = map(gradient.dot, (direction, first, second))
+    bend_11 = outward - first.dot(first.mapped(hessian))
+    bend_22 = outward - second.dot(second.mapped(hessian))
+    bend_12 = -first.dot(second.mapped(hessian))
     # Lifting the lesser curvature above zero keeps the step uphill on a ridge.
-    least = (bend_11 + bend_22 - jnp.hypot(bend_11 - bend_22, 2 * bend_12)) / 2
+    least = (bend_11 + bend_22 - jnp.sqrt((bend_11 - bend_22) ** 2 + 4 * bend_12**2)) / 2
     lift = jnp.maximum(1e-3 - least, 0)
     bend_11, bend_22 = bend_11 + lift, bend_22 + lift
-    step = first * (bend_22 * slope_1 - bend_12 * slope_2)[None]
-    step += second * (bend_11 * slope_2 - bend_12 * slope_1)[None]
-    step /= jnp.maximum(bend_11 * bend_22 - bend_12**2, 1e-9)[None]
+    determinant = jnp.maximum(bend_11 * bend_22 - bend_12**2, 1e-9)
+    step_1 = (bend_22 * slope_1 - bend_12 * slope_2) / determinant
+    step_2 = (bend_11 * slope_2 - bend_12 * slope_1) / determinant
+    share = 1 / jnp.maximum(jnp.sqrt(step_1**2 + step_2**2) / _LONGEST_STEP_RAD, 1)
     moved = (
-        direction + step / jnp.maximum(jnp.linalg.norm(step, axis=0) / _LONGEST_STEP_RAD, 1)[None]
+        own + share * (step_1 * along_1 + step_2 * along_2)
+        for own, along_1, along_2 in zip(direction, first, second, strict=True)
     )
-    return moved / jnp.linalg.norm(moved, axis=0, keepdims=True), value
+    return _Vectors(*moved).normalised(), outward / lmax
