@@ -3,12 +3,13 @@
 import contextlib
 import hashlib
 import os
-import zlib
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
-GZIP_WINDOW = 16 + zlib.MAX_WBITS
+from isal import isal_zlib
+
+GZIP_WINDOW = 16 + isal_zlib.MAX_WBITS
 _MOST_BYTES = 2**29
 """Of all that is unpacked. A larger scan waits until its reader has checked that there is room."""
 
@@ -48,9 +49,9 @@ def _digest(path: Path) -> str:
 
 def _unpack(path: Path, most_bytes: int) -> bytes | None:
     """In one call, since after each the thread must wait for Python's lock."""
-    with contextlib.suppress(OSError, MemoryError, zlib.error):
+    with contextlib.suppress(OSError, MemoryError, isal_zlib.error):
         if path.stat().st_size <= most_bytes:
-            packed, unpacker = path.read_bytes(), zlib.decompressobj(GZIP_WINDOW)
+            packed, unpacker = path.read_bytes(), isal_zlib.decompressobj(GZIP_WINDOW)
             if int.from_bytes(packed[-4:], "little") <= most_bytes:  # gzip ends with the length
                 content = unpacker.decompress(packed, most_bytes)
                 return content if unpacker.eof and not unpacker.unused_data else None

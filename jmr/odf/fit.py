@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 
 from jmr.errors import InputError
 from jmr.numerics import Progress, Status
+from jmr.numerics.compute.batching import meanwhile
 from jmr.numerics.solution import silent
 from jmr.odf.deconvolution.densities import levelled, refit_densities
 from jmr.odf.deconvolution.objective import (
@@ -102,13 +103,14 @@ def fit_odf(
             f"The model {settings.model} needs one shell, but there are b = {scan.listed_shells}. "
             "Choose one with --shells."
         )
+    of_axes = meanwhile(axis_checks, scan)
     if settings.inverted:
         progress("Setting up the model", 0, 1)
         model = linear.model_for(scan, settings, response, tissue_responses)
         fit = _by_inversion(scan, model, settings, factors, progress)
     else:
         fit = _by_formula(scan, settings)
-    return replace(fit, checks=announced(*axis_checks(scan), *fit.checks))
+    return replace(fit, checks=announced(*of_axes.result(), *fit.checks))
 
 
 def _by_formula(scan: Scan, settings: OdfSettings) -> OdfFit:

@@ -11,6 +11,7 @@ from jmr.commands.outcome import Outcome
 from jmr.commands.pulse import pulsation_report
 from jmr.commands.pulse.pulsation_report import known
 from jmr.io.files import format_tsv
+from jmr.numerics.compute.batching import meanwhile
 from jmr.plot.maps import numbered_drawing
 from jmr.plot.report import Section
 from jmr.pulse.heart.rate import WINDOW_S
@@ -40,6 +41,7 @@ def with_gated(
     assert grid is not None and rate is not None and halves is not None
     assert fit.heartbeat is not None and fit.pulsatility_error_percent is not None
     bright, pulsating = fit.pulsatility_error_percent > 0, fit.delay_ms != 0
+    heads = meanwhile(fit.in_regions, series, bright.astype(int))
     regions = fit.in_regions(series, fit.labels if labels is None else labels)
     kind = "segment" if labels is None else "region"
     maps = {
@@ -51,7 +53,7 @@ def with_gated(
         "cine": fit.cine,
         "segments": fit.labels,
     }
-    summary = _summary(fit, series, bright) | pulsation_report.halves_summary(halves, rate)
+    summary = _summary(fit, heads.result()) | pulsation_report.halves_summary(halves, rate)
     summary |= {
         "beats_per_minute": fit.beats_per_minute,
         "segments": len(fit.segments),
@@ -85,9 +87,8 @@ def with_gated(
     )
 
 
-def _summary(fit: pulse.GatedFit, series: np.ndarray, bright: np.ndarray) -> dict[str, Any]:
+def _summary(fit: pulse.GatedFit, heads: tuple[pulse.RegionPulsation, ...]) -> dict[str, Any]:
     assert fit.heartbeat is not None and fit.heart_rate is not None
-    heads = fit.in_regions(series, bright.astype(int))
     head = heads[0].pulsatility_percent if heads else pulse.RegionMean()
     lowest_bpm, highest_bpm = fit.heart_rate.variability_interval_bpm
     return {

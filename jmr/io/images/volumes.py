@@ -6,13 +6,13 @@ import logging
 import math
 import os
 import shlex
-import zlib
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import nibabel as nib
 import numpy as np
+from isal import isal_zlib
 from jaxtyping import Bool, Float, Inexact, Int
 from nibabel import orientations
 from nibabel.openers import ImageOpener
@@ -29,6 +29,7 @@ from jmr.io.limits import require_room
 
 _MILLIMETRES = {"meter": 1000.0, "micron": 0.001}
 _BEST_GZIP_RATIO = 1040
+_MOST_REORDERED = 2**26
 _LABEL_ROUNDING = 0.02  # a file may store whole numbers as scaled 16-bit ones
 _GEOMETRY_FIELDS = (
     *("qform_code", "quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y", "qoffset_z"),
@@ -136,13 +137,18 @@ def _read_voxels(nifti: Any, path: Path, real: type[np.floating]) -> np.ndarray:
         raise InputError(f"{path} is too short for its shape {stored.shape}. Copy it again.")
     require_room(path, claimed_bytes // stored.dtype.itemsize, stored.dtype.itemsize + 4)
     unpacked = take_unpacked(path)
-    with io.BytesIO(unpacked) if unpacked else ImageOpener(str(files["image"])) as file:
-        raw = array_from_file(stored.shape, stored.dtype, file, stored.offset, mmap=False)  # pyright: ignore[reportArgumentType]
-        file.read()  # gzip compares its checksum only at the end
+    if unpacked and len(unpacked) >= stored.offset + claimed_bytes:
+        raw = np.ndarray(stored.shape, stored.dtype, unpacked, stored.offset, order="F")
+    else:
+        with ImageOpener(str(files["image"])) as file:
+            raw = array_from_file(stored.shape, stored.dtype, file, stored.offset, mmap=False)  # pyright: ignore[reportArgumentType]
+            file.read()  # gzip compares its checksum only at the end
     with np.errstate(over="ignore", invalid="ignore"):
-        data = raw.astype(np.complex64 if stored.dtype.kind == "c" else real, copy=False)
+        kind = np.complex64 if stored.dtype.kind == "c" else real
+        data = raw.astype(kind, copy=not raw.flags.writeable)
         if (stored.slope, stored.inter) != (1, 0):
-            data = data * real(stored.slope) + real(stored.inter)
+            data *= real(stored.slope)
+            data += real(stored.inter)
     return data.reshape(*(*stored.shape, 1, 1)[:3], -1, order="F")
 
 
@@ -266,7 +272,7 @@ def write_image(
         data = data_on_grid(Image(Path(path), data, replace(grid, placed=True)), grid.stored)
         grid = grid.stored
     kind = nib.Nifti1Image if max(data.shape) < 2**15 else nib.Nifti2Image
-    nifti = kind(np.asarray(data, np.complex64 if np.iscomplexobj(data) else np.float32), None)
+    nifti = kind(_as_in_a_file(data), None)
     header: Any = nifti.header
     if grid.header is None:
         header.set_qform(grid.affine, code="scanner")
@@ -281,11 +287,21 @@ def write_image(
     if not str(path).endswith(".nii.gz"):
         nifti.to_filename(path)
         return
-    # Maps repeat nothing but zeros, and looking only for runs is several times as fast.
-    packer = zlib.compressobj(1, zlib.DEFLATED, GZIP_WINDOW, strategy=zlib.Z_RLE)
+    packer = isal_zlib.compressobj(1, wbits=GZIP_WINDOW)  # several times as fast as zlib
     with Path(path).open("wb") as file:
         nifti.to_stream(_Packing(file, packer))  # volume by volume: a series may fill the memory
         file.write(packer.flush())
+
+
+def _as_in_a_file(data: np.ndarray) -> np.ndarray:
+    """In single precision, and with x running fastest unless the copy would be large."""
+    kind = np.complex64 if np.iscomplexobj(data) else np.float32
+    if data.ndim < 4 or abs(data.strides[0]) < abs(data.strides[3]) or data.size > _MOST_REORDERED:
+        return np.asarray(data, kind)
+    ordered = np.empty(data.shape, kind, order="F")
+    for row in range(data.shape[1]):  # plane by plane, the copy stays in the cache
+        ordered[:, row] = data[:, row]
+    return ordered
 
 
 class _Packing(io.RawIOBase):

@@ -5,7 +5,7 @@ import itertools
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -81,6 +81,20 @@ def map_threads(
         yield from pool.map(work, items, itertools.cycle(places))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def meanwhile(function: Callable[..., Result], *arguments: Any) -> Future[Result]:
+    """Start `function(*arguments)` in a thread of its own. It must not warn or report progress."""
+    x64, device = (jax.config.values[name] for name in ("jax_enable_x64", "jax_default_device"))
+
+    def work() -> Result:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return function(*arguments)
+
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(work)
+    pool.shutdown(wait=False)
+    return future
 
 
 def map_blocks(

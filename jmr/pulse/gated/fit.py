@@ -13,12 +13,13 @@ from jaxtyping import Bool, Float, Int
 
 from jmr.errors import InputError
 from jmr.numerics import Progress, Status
+from jmr.numerics.compute.batching import meanwhile
 from jmr.pulse.acquisition import EpiAcquisition
 from jmr.pulse.gated.halves import Halves, compare_halves, repeatability_check
 from jmr.pulse.gated.regions import RegionPulsation, region_pulsations
 from jmr.pulse.gated.speeds import NeededScan, SegmentSpeed, speeds_finding
 from jmr.pulse.gated.timing import GatedSeries, time_vessels
-from jmr.pulse.gated.vessels import find_segments, outside_the_brain
+from jmr.pulse.gated.vessels import beyond_the_brain, find_segments, segments_mostly_in
 from jmr.pulse.gated.voxels import VoxelPulsations, bright_voxels
 from jmr.pulse.heart.clock import Clock
 from jmr.pulse.heart.harmonics import cardiac_model, fit_pulsations, half_models
@@ -87,18 +88,19 @@ def fit_to_heartbeat(
     size_mm = np.asarray(acquisition.voxel_size_mm, float)
     progress("Fitting the pulsation", 0, 1)
     voxels, first, second = _fit_voxels(series, acquisition.slice_axis, mask, heartbeat, clock)
+    motion = meanwhile(motion_check, series, size_mm, np.asarray(heartbeat.known.all(axis=0)))
     halves = compare_halves(first, second, float(clock.frame_starts_s[second.model.first_frame]))
 
     outside = np.zeros(mask.shape, bool)  # whoever gives labels knows where they lie
     if labels is None:
+        beyond = meanwhile(beyond_the_brain, voxels.pulsation.mean, size_mm)
         likely = voxels.strength > voxels.model.threshold(_LIKELY_CHANCE)
         labels = find_segments(np.abs(voxels.first), voxels.pulsating, likely, size_mm)
-        outside = outside_the_brain(labels, voxels.pulsation.mean, size_mm)
+        outside = segments_mostly_in(labels, beyond.result()) if labels.any() else outside
     minutes = float(heartbeat.known.mean(axis=0).sum()) * clock.frame_time_s / 60
     gated = GatedSeries(series, size_mm, voxels, minutes)
     timing = time_vessels(gated, labels, outside, speed_per, progress)
 
-    motion = motion_check(series, size_mm, np.asarray(heartbeat.known.all(axis=0)))
     widths_s_m = [segment.highest_s_m - segment.slowness_s_m for segment in timing.segments]
     return GatedFit(
         mask=labels > 0,
@@ -106,7 +108,7 @@ def fit_to_heartbeat(
         resolved_speed_mm_s=max((1000 / width for width in widths_s_m if width > 0), default=0.0),
         quantitative=any(segment.is_mapped for segment in timing.segments),
         verdict=speeds_finding(timing.segments, timing.needed_scan),
-        checks=announced(*heart_checks, motion, repeatability_check(halves)),
+        checks=announced(*heart_checks, motion.result(), repeatability_check(halves)),
         amplitude=np.abs(voxels.first) * mask,
         delay_ms=voxels.delay_ms,
         labels=labels,

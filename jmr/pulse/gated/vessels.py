@@ -47,18 +47,20 @@ def find_segments(
     return labels
 
 
-def outside_the_brain(
-    labels: Int[np.ndarray, "x y z"],
-    anatomy: Float[np.ndarray, "x y z"],
-    size_mm: Float[np.ndarray, "3"],
+def beyond_the_brain(
+    anatomy: Float[np.ndarray, "x y z"], size_mm: Float[np.ndarray, "3"]
 ) -> Bool[np.ndarray, "x y z"]:
-    """The segments that lie mostly beyond the brain. An image that shows no skull has none."""
-    brain = brain_if_in_a_head([anatomy], size_mm) if labels.any() else None
-    if brain is None:
-        return np.zeros(labels.shape, bool)
-    beyond = np.asarray(ndimage.distance_transform_edt(~brain, size_mm)) > _BRAIN_MARGIN_MM
-    is_outside = 2 * np.bincount(labels.ravel(), beyond.ravel()) > np.bincount(labels.ravel())
-    return is_outside[labels] & (labels > 0)
+    """An image that shows no skull has no such voxels."""
+    if (brain := brain_if_in_a_head([anatomy], size_mm)) is None:
+        return np.zeros(anatomy.shape, bool)
+    return np.asarray(ndimage.distance_transform_edt(~brain, size_mm)) > _BRAIN_MARGIN_MM
+
+
+def segments_mostly_in(
+    labels: Int[np.ndarray, "x y z"], region: Bool[np.ndarray, "x y z"]
+) -> Bool[np.ndarray, "x y z"]:
+    is_inside = 2 * np.bincount(labels.ravel(), region.ravel()) > np.bincount(labels.ravel())
+    return is_inside[labels] & (labels > 0)
 
 
 def _long_parts(region: np.ndarray, size_mm: np.ndarray) -> Iterator[np.ndarray]:
