@@ -12,7 +12,7 @@ from jmr.errors import InputError
 from jmr.numerics import Progress, Status
 from jmr.numerics.compute.batching import meanwhile
 from jmr.numerics.solution import silent
-from jmr.odf.deconvolution.densities import levelled, refit_densities
+from jmr.odf.deconvolution.densities import compile_refit, levelled, refit_densities
 from jmr.odf.deconvolution.objective import (
     NEGATIVITY_WEIGHT,
     Deconvolution,
@@ -167,18 +167,21 @@ def _by_inversion(
         factors=factors,
     )
     task = levelled(task, model.directional) if settings.refits_densities else task
+    guiding = meanwhile(guided, task) if settings.chosen_guide_weight else None
     weights = _weights(task, model.directional, settings, progress)
     stopping = Stopping(
         tolerance=settings.tolerance,
         max_iterations=settings.max_iterations,
         on_step=lambda done: progress("Deconvolving", done, settings.max_iterations),
     )
-    task, first = guided(task) if weights.guide else (task, None)
+    task, first = (task, None) if guiding is None else guiding.result()
+    is_soft = not settings.exactly_constrained
+    if settings.refits_densities:
+        meanwhile(compile_refit, task, fibres, is_soft)
     fit = deconvolve(task, weights, stopping, settings.solver, first)
     gap = relative_duality_gap(task, weights, fit.value) if settings.duality_gap else None
     if settings.refits_densities:
         progress("Fitting the densities", 0, 1)
-        is_soft = not settings.exactly_constrained
         fit = replace(fit, value=refit_densities(task, fibres, fit.value, may_be_negative=is_soft))
 
     coefficients = fit.value @ basis.to_harmonics.astype(np.float32) if nodal else fit.value

@@ -2,11 +2,11 @@
 
 import base64
 import math
-import zlib
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from isal import isal_zlib
 from jaxtyping import Bool
 
 from jmr.plot.drawing.colours import levels, palette
@@ -59,4 +59,4 @@ def _limits(volume: np.ndarray) -> tuple[float, float]:
 
 
 def _as_text(values: np.ndarray) -> str:
-    return base64.b64encode(zlib.compress(values.tobytes(), 1)).decode()
+    return base64.b64encode(isal_zlib.compress(values.tobytes(), 1)).decode()

@@ -84,7 +84,10 @@ def map_threads(
 
 
 def meanwhile(function: Callable[..., Result], *arguments: Any) -> Future[Result]:
-    """Start `function(*arguments)` in a thread of its own. It must not warn or report progress."""
+    """Start `function(*arguments)` in a thread of its own. It must not warn or report progress.
+
+    With several devices it runs at once instead, since all must meet their programs in one order.
+    """
     x64, device = (jax.config.values[name] for name in ("jax_enable_x64", "jax_default_device"))
 
     def work() -> Result:
@@ -93,7 +96,7 @@ def meanwhile(function: Callable[..., Result], *arguments: Any) -> Future[Result
 
     pool = ThreadPoolExecutor(1)
     future = pool.submit(work)
-    pool.shutdown(wait=False)
+    pool.shutdown(wait=len(devices.usable_devices()) > 1)
     return future
 
 

@@ -69,11 +69,28 @@ def refit_densities(
     may_be_negative: bool,
 ) -> Float[np.ndarray, "voxel unknown"]:
     """From the solution of a `levelled` task, whose first unknowns are in the basis `fibres`."""
-    assert task.levels is not None
     shapes = smooth[:, : len(fibres)] / np.float32(task.amplitude)
     # A voxel that is free of its neighbours is free of this too.
     share = _BLURRED_SHARE * np.minimum(task.factors.get("spatial", np.ones(1)), 1)
     shapes += share[:, None].astype(np.float32) * (blurred(shapes, task.mask, task.affine) - shapes)
+    return _refitted(task, fibres, smooth, shapes, may_be_negative)
+
+
+def compile_refit(task: Deconvolution, fibres: Basis, may_be_negative: bool) -> None:
+    """Refit one voxel, so that the programs of `refit_densities` are ready when it needs them."""
+    nothing = np.zeros((1, task.matrix.shape[1]), np.float32)
+    one_voxel = task.within(np.arange(len(task.data)) == 0)
+    _refitted(one_voxel, fibres, nothing, nothing[:, : len(fibres)], may_be_negative)
+
+
+def _refitted(
+    task: Deconvolution,
+    fibres: Basis,
+    smooth: Float[np.ndarray, "voxel unknown"],
+    shapes: Float[np.ndarray, "voxel function"],
+    may_be_negative: bool,
+) -> Float[np.ndarray, "voxel unknown"]:
+    assert task.levels is not None
     harmonics = shapes @ fibres.to_harmonics.astype(np.float32) if fibres.nodal else shapes
     peaks = find_peaks(harmonics, _FIBRES, relative_threshold=0.0)
 
