@@ -36,6 +36,10 @@ def track(bench: Bench) -> Iterator[Measurement]:
     return _growth(bench, "track", fitted)
 
 
+def pulse(bench: Bench) -> Iterator[Measurement]:
+    return _growth(bench, "pulse", lambda size: usual_scans.epi_runs(bench, size))
+
+
 def perfusion(bench: Bench) -> Iterator[Measurement]:
     """The clinical series is the larger one here, since ten of them would take too long."""
     return _growth(
@@ -60,4 +64,4 @@ def _growth(bench: Bench, name: str, written: Callable[[int], Words]) -> Iterato
         )
 
 
-COMPARISONS = [myelin, mrf, kspace, odf, track, perfusion]
+COMPARISONS = [myelin, mrf, kspace, odf, track, pulse, perfusion]

@@ -1,5 +1,6 @@
 """Scans of a usual size for each command, and multiples of them. Each gives its command's words."""
 
+import shutil
 from dataclasses import replace
 
 import numpy as np
@@ -47,6 +48,16 @@ def diffusion_brains(bench: Bench, copies: int = 1) -> Words:
         brain = replace(brain, series=brain.series[slab], mask=brain.mask[slab])
     dwi, table, mask = write_scan(bench.scratch, np.vstack([brain.series] * copies), brain)
     return "odf", dwi, "--grad", table, "--mask", mask
+
+
+def epi_runs(bench: Bench, copies: int = 1) -> Words:
+    """Copies of a measured run side by side, so that each slice keeps its time."""
+    folder, scan = bench.data("pulse/epi_forrest_156"), bench.scratch / "bold.nii"
+    image = io.read_image(folder / "bold.nii.gz")
+    series = np.tile(image.data.T, (1, 1, 1, copies)).T
+    io.write_image(scan, series, io.Grid(series.shape[:3], image.grid.affine))
+    shutil.copyfile(folder / "bold.json", scan.with_suffix(".json"))
+    return "pulse", scan
 
 
 def stroke_series(bench: Bench, share: float = 1.0) -> Words:

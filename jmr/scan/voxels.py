@@ -19,7 +19,14 @@ def listed(
     series: np.ndarray, mask: Bool[np.ndarray, "x y z"]
 ) -> Float[np.ndarray, "voxel volume"]:
     """The mask's voxels in float32."""
-    return series[mask].astype(np.float32, copy=False)
+    if abs(series.strides[0]) > abs(series.strides[-1]):
+        return series[mask].astype(np.float32, copy=False)
+    # In a file's order, x runs fastest. Reading slice by slice in that order is twice as quick.
+    rows = (np.cumsum(mask) - 1).reshape(mask.shape)
+    voxels = np.empty((np.count_nonzero(mask), series.shape[3]), np.float32)
+    for z, inside in enumerate(mask.T):
+        voxels[rows.T[z][inside]] = series[:, :, z].swapaxes(0, 1)[inside]
+    return voxels
 
 
 def usable_voxels(

@@ -1,6 +1,7 @@
 import gzip
 import hashlib
 
+import nibabel
 import numpy as np
 import pytest
 
@@ -45,3 +46,24 @@ def test_a_large_scan_is_left_to_its_reader(path, monkeypatch):
     monkeypatch.setattr(ahead, "_MOST_BYTES", 1000)
     with ahead.reading_ahead([path]):
         assert ahead.take_unpacked(path) is None
+
+
+@pytest.mark.parametrize(("stored", "slope"), [(">i2", 0.5), ("<f4", 1.0), ("<f4", 2.0)])
+def test_what_was_unpacked_gives_nibabels_values_in_an_array_of_its_own(tmp_path, stored, slope):
+    header = nibabel.Nifti1Header(endianness=stored[0])
+    header.set_data_dtype(stored)
+    nifti = nibabel.Nifti1Image(
+        np.arange(120).reshape(2, 3, 4, 5).astype(stored), np.eye(4), header
+    )
+    nifti.header.set_slope_inter(slope, 3 * (slope - 1))
+    nifti.to_filename(path := tmp_path / "scaled.nii.gz")
+    with ahead.reading_ahead([path]):
+        data = io.read_image(path).data
+    np.testing.assert_array_equal(data, nibabel.load(path).get_fdata())
+    assert data[1, 2, 3, 4] == 119 * slope + 3 * (slope - 1) and data.flags.writeable
+
+
+def test_a_sound_archive_of_a_truncated_image_is_refused(path):
+    path.write_bytes(gzip.compress(gzip.decompress(path.read_bytes())[:-4]))
+    with ahead.reading_ahead([path]), pytest.raises(InputError):
+        io.read_image(path)

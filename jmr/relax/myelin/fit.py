@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 from jmr.errors import InputError
 from jmr.numerics import Progress
 from jmr.numerics.compute import block_sizes
+from jmr.numerics.compute.batching import meanwhile
 from jmr.numerics.solution import silent
 from jmr.numerics.solvers.least_squares import group_blocks
 from jmr.relax.decomposition.components import list_components, summed_components
@@ -144,6 +145,7 @@ def fit_myelin(
     else:
         fit = _fit_atoms(decays, t2_ms, myelin, settings, seed, progress)
 
+    norms = meanwhile(_residual_and_signal_norms, decays, fit)
     weights, deviation = fit.weights, fit.fraction_deviation
     myelin_fraction, pools = fraction(weights, myelin), np.where(myelin, 0, 2 - ie)
     as_components = summed_components if settings.method == "lobes" else list_components
@@ -156,7 +158,7 @@ def fit_myelin(
         )
         for at in _typical_voxels(measured, myelin_fraction[sample])
     ]
-    missed, size = _residual_and_signal_norms(decays, fit)
+    missed, size = norms.result()
     outliers = outlying(missed, size)
     if fit.outside_the_prior is not None:
         outliers |= fit.outside_the_prior

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from jmr.numerics import Progress, Status
 from jmr.numerics.compute import block_sizes
-from jmr.numerics.compute.batching import map_blocks
+from jmr.numerics.compute.batching import map_blocks, meanwhile
 from jmr.numerics.compute.precision import product, single
 from jmr.relax.myelin.frame import CommonFrame, decay_features
 from jmr.relax.myelin.lobes.check import outside_the_prior, prior_check
@@ -80,6 +80,8 @@ def fit_lobes(
     frame = CommonFrame.of(decays.dictionary(T2_MS), decays.level, min(_FEATURES, echoes))
     reached = decay_features(echoes)
     used = min(_INFORMATIVE_FEATURES, reached)
+    lines = Lines.of(settings)
+    drawing = meanwhile(_classes, prior, frame.atoms[:, :reached], used, lines)
     features, variance = frame.split(decays.signals)
     variance = local_noise(variance, decays.mask, decays.voxel_size_mm)
     size = np.maximum(features[:, 0], _LEAST_SIZE * np.sqrt(variance) + 1e-12)
@@ -91,9 +93,7 @@ def fit_lobes(
     around = neighbourhoods(shapes, spare, noise, decays.mask, decays.voxel_size_mm)
 
     progress("Weighing the spectra", 0, 1)
-    lines = Lines.of(settings)
-    classes = _classes(prior, frame.atoms[:, :reached], used, lines)
-    basis = single(frame.basis[:, :used])
+    classes, basis = drawing.result(), single(frame.basis[:, :used])
     rounds = _BIAS_ROUNDS if _are_magnitudes(decays.signals, variance) else 0
     step = block_sizes.MIXTURE_STEP.rows(len(shapes))
 
