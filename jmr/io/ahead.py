@@ -49,7 +49,7 @@ def _digest(path: Path) -> str:
 
 def _unpack(path: Path, most_bytes: int) -> bytes | None:
     """In one call, since after each the thread must wait for Python's lock."""
-    with contextlib.suppress(OSError, MemoryError, isal_zlib.error):
+    with contextlib.suppress(OSError, MemoryError, isal_zlib.error):  # pyright: ignore[reportArgumentType]
         if path.stat().st_size <= most_bytes:
             packed, unpacker = path.read_bytes(), isal_zlib.decompressobj(GZIP_WINDOW)
             if int.from_bytes(packed[-4:], "little") <= most_bytes:  # gzip ends with the length

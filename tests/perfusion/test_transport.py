@@ -83,9 +83,19 @@ def test_upwinding_moves_a_blob_at_the_right_speed_and_smears_it_by_half_a_voxel
         upwind, grid, Rates(velocity, jnp.full((60, 1, 1), 0.1)), jnp.asarray(grid.mask)
     )
     start = jnp.exp(-((x[None] - 20) ** 2) / 8)
-    (end,) = evolve(
-        stencil, start, jnp.ones(1, bool), 0 * start, jnp.asarray(50), DORMAND_PRINCE, 50
-    )
+
+    def evolved(start):
+        return evolve(
+            stencil,
+            start,
+            jnp.ones(1, bool),
+            jnp.zeros((1, 60)),
+            jnp.asarray(50),
+            DORMAND_PRINCE,
+            50,
+        )
+
+    (end,) = evolved(start)
     np.testing.assert_allclose(np.average(x, weights=end), 28, rtol=1e-4)
     np.testing.assert_allclose(np.cov(x, aweights=end, bias=True), 4 + 20 * (0.1 + 0.4), rtol=1e-3)
-    assert adjoint_mismatch(stencil, start[0], stencil.transposed()) < 1e-5
+    assert adjoint_mismatch(evolved, start) < 1e-5
