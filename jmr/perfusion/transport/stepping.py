@@ -1,9 +1,10 @@
 """One explicit Runge-Kutta step of dx/dt = Lx + f, where L is a stencil on a flattened grid.
 
 For such an equation a step is a polynomial in L, evaluated by Horner's rule with the divisors
-below. Each stage uses up some of a margin of zeros, so a step pads its state only once.
+below. Each stage uses up some of a margin of zeros, so a step mostly pads its state only once.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -17,6 +18,7 @@ from jmr.numerics.compute import devices
 
 RUNGE_KUTTA_4 = (4, 3, 2, 1)
 DORMAND_PRINCE = (5, 5, 4, 3, 2, 1)
+_WIDEST_MARGIN = 0.3  # of the voxels
 
 Padded = Float[Array, " _"]
 """The voxels, between two equal margins of zeros."""
@@ -46,19 +48,29 @@ class Stepper(eqx.Module):
     weights: tuple[Padded, ...]
     offsets: tuple[int, ...] = eqx.field(static=True)
     divisors: tuple[int, ...] = eqx.field(static=True)
+    voxels: int = eqx.field(static=True)
 
     @staticmethod
     def of(stencil: Stencil, divisors: tuple[int, ...]) -> "Stepper":
-        bare = Stepper((), stencil.offsets, divisors)
-        return Stepper(tuple(map(bare.padded, stencil.weights)), stencil.offsets, divisors)
+        bare = Stepper((), stencil.offsets, divisors, len(stencil.weights[0]))
+        return dataclasses.replace(bare, weights=tuple(map(bare.padded, stencil.weights)))
 
     @property
     def reach(self) -> int:
         return max(map(abs, self.offsets))
 
-    def padded(self, values: Float[Array, " voxel"]) -> Padded:
+    @property
+    def margin(self) -> int:
+        """For a whole step, or only for a stage in a grid so thin that margins would cost more."""
+        whole = len(self.divisors) * self.reach
+        return whole if whole <= _WIDEST_MARGIN * self.voxels else self.reach
+
+    def padded(self, values: Padded) -> Padded:
+        """With new margins, if it has none left."""
+        if len(values) > self.voxels:
+            return values
         # Fused into the slices, the padding would become a branch for every voxel.
-        return jax.lax.optimization_barrier(jnp.pad(values, len(self.divisors) * self.reach))
+        return jax.lax.optimization_barrier(jnp.pad(values, self.margin))
 
     def parts(self, length: Array) -> list[Array]:
         """How far each stage of a step goes."""
@@ -67,16 +79,17 @@ class Stepper(eqx.Module):
     @jax.jit  # so that it is traced once for all its uses
     def stages(self, state: Float[Array, " voxel"], force: Padded, length: Array) -> list[Padded]:
         """The state, the stages between, and the next state, which has no margins left."""
-        stages = [self.padded(state)]
+        stages = [state]
         for part in self.parts(length):
+            stages[-1] = self.padded(stages[-1])
             stages.append(self._next_stage(stages[0], force, stages[-1], part))
         return stages
 
     def cotangents(self, of_last: Float[Array, " voxel"], length: Array) -> list[Padded]:
         """The derivatives by each of the `stages`."""
-        cotangents = [self.padded(of_last)]
+        cotangents = [of_last]
         for part in reversed(self.parts(length)):
-            cotangents.insert(0, self._earlier_cotangent(cotangents[0], part))
+            cotangents.insert(0, self._earlier_cotangent(self.padded(cotangents[0]), part))
         return cotangents
 
     def _next_stage(self, state: Padded, force: Padded, stage: Padded, part: Array) -> Padded:
