@@ -65,7 +65,7 @@ def evolve(
 
 @jax.custom_jvp
 def _evolve(equation: _Equation, schedule: _Schedule) -> Array:
-    return _march(equation, schedule, functools.partial(jax.lax.fori_loop, 0))
+    return _march(equation, schedule, Stepper.step, functools.partial(jax.lax.fori_loop, 0))
 
 
 @_evolve.defjvp
@@ -89,21 +89,18 @@ def _evolve_plainly(equation: _Equation, schedule: _Schedule) -> Array:
 
         return jax.lax.fori_loop(0, schedule.most_steps, jax.checkpoint(step_if_due), state)
 
-    return _march(equation, schedule, repeat)
+    return _march(equation, schedule, Stepper.step_in_a_loop, repeat)
 
 
-def _march(equation: _Equation, schedule: _Schedule, repeat: Callable) -> Array:
+def _march(equation: _Equation, schedule: _Schedule, step: Callable, repeat: Callable) -> Array:
     stencil, states, forcing = equation
     stepper = Stepper.of(stencil, schedule.divisors)
 
     def interval(state: Array, given: tuple[Array, ...]) -> tuple[Array, Array]:
         start, force, restart, count, length = given
         force = stepper.padded(force)
-        state = repeat(
-            count,
-            lambda _, old: stepper.stages(old, force, length)[-1],
-            jnp.where(restart, start, state),
-        )
+        state = jnp.where(restart, start, state)
+        state = repeat(count, lambda _, old: step(stepper, old, force, length), state)
         return state, state
 
     each = (states, forcing, schedule.restarts, schedule.steps, schedule.step_lengths)
@@ -123,7 +120,7 @@ def _backward(
         force = stepper.padded(forcing[index])
 
         def record(step: Array, tape: Array) -> Array:
-            return tape.at[step].set(stepper.stages(tape[step - 1], force, length)[-1])
+            return tape.at[step].set(stepper.step(tape[step - 1], force, length))
 
         def replay(done: Array, sums: _Cotangents) -> _Cotangents:
             return _undo_step(stepper, tape[count - 1 - done], force, length, sums)

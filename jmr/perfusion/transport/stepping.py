@@ -85,6 +85,18 @@ class Stepper(eqx.Module):
             stages.append(self._next_stage(stages[0], force, stages[-1], part))
         return stages
 
+    def step(self, state: Float[Array, " voxel"], force: Padded, length: Array) -> Array:
+        """The last of the `stages`."""
+        return self.stages(state, force, length)[-1]
+
+    def step_in_a_loop(self, state: Float[Array, " voxel"], force: Padded, length: Array) -> Array:
+        """Like `step`. It is slower, but JAX's derivatives of it are far quicker to compile."""
+
+        def next_stage(stage: Array, part: Array) -> tuple[Array, None]:
+            return state + self._rate(self.padded(stage), force, self.voxels) * part, None
+
+        return jax.lax.scan(next_stage, state, jnp.stack(self.parts(length)))[0]
+
     def cotangents(self, of_last: Float[Array, " voxel"], length: Array) -> list[Padded]:
         """The derivatives by each of the `stages`."""
         cotangents = [of_last]
@@ -92,15 +104,19 @@ class Stepper(eqx.Module):
             cotangents.insert(0, self._earlier_cotangent(self.padded(cotangents[0]), part))
         return cotangents
 
+    def _rate(self, stage: Padded, force: Padded, size: int) -> Padded:
+        """Lx + f, in so many entries from the middle."""
+        terms = (
+            middle(weight, size) * middle(stage, size, offset)
+            for weight, offset in zip(self.weights, self.offsets, strict=True)
+        )
+        return _total(terms) + middle(force, size)
+
     def _next_stage(self, state: Padded, force: Padded, stage: Padded, part: Array) -> Padded:
         size = len(stage) - 2 * self.reach
 
         def moved() -> Padded:
-            rate = _total(
-                middle(weight, size) * middle(stage, size, offset)
-                for weight, offset in zip(self.weights, self.offsets, strict=True)
-            )
-            return middle(state, size) + (rate + middle(force, size)) * part
+            return middle(state, size) + self._rate(stage, force, size) * part
 
         return _unfused(part, moved, lambda: middle(state, size))
 
