@@ -48,16 +48,22 @@ def test_evolution_follows_the_matrix_exponential_and_its_gradient(divisors):
         np.testing.assert_allclose(own, exact, atol=1e-5)
 
 
-def test_a_steps_transpose():
-    stepper, length = Stepper.of(Stencil(tuple(normal(5, 40)), OFFSETS), RUNGE_KUTTA_4), 0.3
+@pytest.mark.parametrize(("voxels", "margin"), [(40, 12), (200, 48)])
+def test_a_step_and_its_transpose_with_either_margin(voxels, margin):
+    stepper = Stepper.of(Stencil(tuple(normal(5, voxels)), OFFSETS), RUNGE_KUTTA_4)
+    length, force = jnp.array(0.3), stepper.padded(jnp.zeros(voxels))
+    assert stepper.margin == margin
 
     def step(state):
-        return stepper.stages(state, stepper.padded(jnp.zeros(40)), jnp.array(length))[-1]
+        return stepper.step(state, force, length)
 
     def transposed(cotangent):
-        return sum(middle(own, 40) for own in stepper.cotangents(cotangent, jnp.array(length)))
+        return sum(middle(own, voxels) for own in stepper.cotangents(cotangent, length))
 
-    assert adjoint_mismatch(step, jnp.zeros(40), transposed) < 1e-12
+    assert adjoint_mismatch(step, jnp.zeros(voxels), transposed) < 1e-12
+    state = normal(voxels, seed=1)
+    looped = stepper.step_in_a_loop(state, force, length)
+    np.testing.assert_allclose(step(state), looped, atol=1e-12)
 
 
 def test_cosine_synthesis_is_scipys_inverse_dct():
