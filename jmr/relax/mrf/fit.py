@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 
 from jmr.errors import warn
 from jmr.numerics import Progress, Status
+from jmr.numerics.compute.batching import meanwhile
 from jmr.numerics.solution import silent
 from jmr.relax.decomposition.components import MOST_COMPONENTS, list_components
 from jmr.relax.decomposition.methods import decompose
@@ -15,7 +16,7 @@ from jmr.relax.decomposition.problem import Decomposition
 from jmr.relax.mrf.checks import b1_check, b1_estimate_check, basis_check, residual_check
 from jmr.relax.mrf.continuum import Continuum, continuum_of
 from jmr.relax.mrf.dictionary import Dictionary
-from jmr.relax.mrf.refinement import Tissue, atoms_at
+from jmr.relax.mrf.refinement import Tissue, atoms_at, refined
 from jmr.relax.mrf.single_tissue import as_real, best_tissue, nearest_level
 from jmr.relax.mrf.subspace import in_one_space
 from jmr.relax.mrf.tissues import Voxels, amounts_of, shared_times, warn_of_limits
@@ -79,20 +80,25 @@ def fit_mrf(
     signals, dictionary, whole, rank = in_one_space(signals, basis, model, settings, given_b1)
     assert dictionary.basis is not None
     features = signals @ dictionary.basis.conj().T
-    continuum = None if settings.on_grid else continuum_of(dictionary)
-    if continuum is None and not settings.on_grid:
-        warn("The dictionary is too coarse or too irregular to refine. Times stay on its grid.")
+    spline = None if settings.on_grid else meanwhile(continuum_of, dictionary)
+    norms = meanwhile(lambda: np.linalg.norm(signals, axis=1))
 
     progress("Matching", 0, 1)
     known_b1, b1_checks = given_b1, ()
     is_b1_open = b1 is None and len(dictionary.b1) > 1
     if is_b1_open and settings.b1_smoothing_mm and voxel_size_mm is not None:
         width_voxels = settings.b1_smoothing_mm / np.asarray(voxel_size_mm, float)
-        rough, _ = best_tissue(features, dictionary, None, np.ones(len(features)))
+        rough, _ = best_tissue(features, dictionary, np.ones(len(features)))
         real = as_real(features, rough, dictionary)
         known_b1, local_b1 = estimate_b1(real, dictionary, mask, width_voxels)
         b1_checks = (b1_estimate_check(known_b1, local_b1, dictionary.b1),)
-    tissue, best = best_tissue(features, dictionary, continuum, known_b1)
+    tissue, best = best_tissue(features, dictionary, known_b1)
+    continuum = None if spline is None else spline.result()
+    if continuum is not None:
+        fixed_b1 = tissue.b1 if len(dictionary.b1) == 1 else known_b1
+        tissue = refined(features, tissue, continuum, fixed_b1)
+    elif not settings.on_grid:
+        warn("The dictionary is too coarse or too irregular to refine. Times stay on its grid.")
     if given_b1 is not None:
         b1_checks = (b1_check(given_b1, tissue.b1),)
     m0, real = np.abs(tissue.factor(features)), as_real(features, tissue, dictionary)
@@ -100,7 +106,7 @@ def fit_mrf(
     voxels = Voxels(real, level, mask)
     parts = _components(voxels, m0, tissue, dictionary, continuum, settings, seed, progress)
 
-    energy = np.linalg.norm(signals, axis=1).astype(float) ** 2 + 1e-300
+    energy = norms.result().astype(float) ** 2 + 1e-300
     inside = np.linalg.norm(real, axis=1).astype(float) ** 2 + 1e-300
     residual = np.sqrt(np.maximum(energy - inside + parts.misfit**2, 0) / energy)
     checks = [residual_check(parts.misfit / np.sqrt(inside), residual), *b1_checks]

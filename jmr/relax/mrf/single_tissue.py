@@ -7,9 +7,8 @@ from jaxtyping import Float, Inexact, Int
 
 from jmr.errors import warn
 from jmr.relax.decomposition.matching import match_atoms, to_real
-from jmr.relax.mrf.continuum import Continuum
 from jmr.relax.mrf.dictionary import Dictionary
-from jmr.relax.mrf.refinement import Tissue, refined
+from jmr.relax.mrf.refinement import Tissue
 from jmr.scan.values import holds_magnitudes
 
 _EXAMPLES = 1024
@@ -38,15 +37,12 @@ def best_atoms(
 def best_tissue(
     features: Inexact[np.ndarray, "voxel feature"],
     dictionary: Dictionary,
-    continuum: Continuum | None,
     b1: Float[np.ndarray, " voxel"] | None,
 ) -> tuple[Tissue, Int[np.ndarray, " voxel"]]:
-    """Off the grid, if there is a continuum. The index is that of the atom that it started from."""
+    """On the dictionary's grid, with the index of its atom."""
     level, best = best_atoms(features, dictionary, b1)
     atoms = dictionary.atoms[level, best].astype(float)
     tissue = Tissue(dictionary.t1_ms[best], dictionary.t2_ms[best], dictionary.b1[level], atoms)
-    if continuum is not None:
-        tissue = refined(features, tissue, continuum, tissue.b1 if len(dictionary.b1) == 1 else b1)
     return tissue, best
 
 

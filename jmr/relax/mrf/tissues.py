@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jmr.errors import warn
 from jmr.numerics import Progress, SparseFit, nnls
-from jmr.numerics.compute.batching import pad_to
+from jmr.numerics.compute.batching import map_threads, pad_to
 from jmr.relax.decomposition.components import MOST_COMPONENTS
 from jmr.relax.mrf.continuum import Continuum
 
@@ -56,8 +56,9 @@ def shared_times(
     log_times, misfit = sample.descend(np.log(times_ms))
     while (count := len(log_times)) > 1:
         progress("Refining the components", len(times_ms) - count, len(times_ms))
-        fewer = sorted(_with_one_fewer(log_times, sample.solve(log_times)[0]), key=sample.misfit)
-        trials = map(sample.descend, fewer[:_TRIED_REMOVALS])
+        fewer = _with_one_fewer(log_times, sample.solve(log_times)[0])
+        ranking = np.argsort(list(map_threads(sample.misfit, fewer)), kind="stable")
+        trials = map_threads(sample.descend, [fewer[at] for at in ranking[:_TRIED_REMOVALS]])
         trial, trial_misfit = min(trials, key=lambda found: found[1])
         if trial_misfit - misfit > _WORTH * sample.chance_gain(log_times) + least_misfit:
             break
