@@ -11,6 +11,19 @@ import jaxtyping
 import pytest
 from matplotlib.figure import Figure
 
+from jmr.cli.process import reuse_freed_memory
+
+
+def keep_to_own_cores(worker, workers):
+    """Test processes that share their cores spend a third of the time on each other's threads."""
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, sorted(cores)[worker::workers] or cores)
+    os.sched_getaffinity = lambda process: cores  # jmr still starts a thread for every core
+
+
+if (name := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
+    keep_to_own_cores(int(name.removeprefix("gw")), int(os.environ["PYTEST_XDIST_WORKER_COUNT"]))
+reuse_freed_memory()
 # Compiling takes most of the tests' time, and these halve that. XLA aborts on a flag that it does
 # not know, so they are given only to the version that is known to have them.
 if jax.__version__.startswith("0.10."):
@@ -26,12 +39,13 @@ jaxtyping.install_import_hook(
     "tests.conftest.typechecked",
 )
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_traceback_in_locations_limit", 0)  # only profilers read them
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=30
 )
 hypothesis.settings.load_profile("seeded")
 # Tracing makes many objects that live on, and Python would sweep them again and again.
-gc.set_threshold(50_000, 10, 10)
+gc.set_threshold(500_000, 10, 10)
 os.environ.setdefault("JMR_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "jmr"))
 
 

@@ -20,7 +20,7 @@ def set_up_process() -> None:
     # NumPy does only the set-up. Its threads would spin on the cores that XLA needs, and on a busy
     # machine they wait for each other a hundred times as long as a small product takes.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    _reuse_freed_memory()
+    reuse_freed_memory()
     # nibabel would load this large package if it is installed, though jmr reads no DICOM.
     sys.modules.setdefault("pydicom", None)  # pyright: ignore[reportArgumentType]
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -29,7 +29,7 @@ def set_up_process() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
 
 
-def _reuse_freed_memory() -> None:
+def reuse_freed_memory() -> None:
     """By default each large array gets new pages, which take longer to clear than to compute."""
     if sys.platform == "linux" and (set_option := getattr(ctypes.CDLL(None), "mallopt", None)):
         set_option(_M_MMAP_THRESHOLD, _REUSED_BYTES)

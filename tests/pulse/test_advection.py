@@ -9,7 +9,7 @@ from jmr.numerics import adjoint_mismatch
 from jmr.pulse.mrai import advection
 from jmr.pulse.mrai import inversion as mrai
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = pytest.mark.usefixtures("float64", "quick_compilation")
 SHAPE, SIZE_MM = (6, 6, 6), np.array([1.0, 1.5, 2.0])
 ORDERS = {
     "ascending": [0, 1, 2, 3, 4, 5],
