@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
 from jmr.errors import InputError, warn
+from jmr.numerics.compute.batching import map_threads
 
 
 def unmask(
@@ -24,8 +25,12 @@ def listed(
     # In a file's order, x runs fastest. Reading slice by slice in that order is twice as quick.
     rows = (np.cumsum(mask) - 1).reshape(mask.shape)
     voxels = np.empty((np.count_nonzero(mask), series.shape[3]), np.float32)
-    for z, inside in enumerate(mask.T):
+
+    def copy_slice(z: int) -> None:
+        inside = mask.T[z]
         voxels[rows.T[z][inside]] = series[:, :, z].swapaxes(0, 1)[inside]
+
+    list(map_threads(copy_slice, range(mask.shape[2])))
     return voxels
 
 

@@ -4,6 +4,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
 
+from jmr.numerics.compute.batching import map_threads
+
 
 def smooth_weighted(
     values: Float[np.ndarray, "x y z"],
@@ -19,8 +21,9 @@ def smooth_weighted(
     def blur(volume: np.ndarray) -> np.ndarray:
         return ndimage.gaussian_filter(volume, width_voxels, mode="constant", truncate=3.0)
 
-    total = np.maximum(blur(weights), np.finfo(weights.dtype).tiny)
-    average = blur(weights * values) / total
+    total, weighted = map_threads(blur, [weights, weights * values])
+    total = np.maximum(total, np.finfo(weights.dtype).tiny)
+    average = weighted / total
     return average + blur(weights * (values - average)) / total
 
 
