@@ -119,17 +119,9 @@ def test_a_given_artery_as_a_mask_or_as_text_with_or_without_times(run, phantom_
     np.savetxt(tmp_path / "artery.txt", signal)
     np.savetxt(tmp_path / "timed.txt", np.c_[times_s, CubicSpline(np.arange(45), signal)(times_s)])
     truth = nib.load(scan.with_name("truth_CBV.nii.gz")).get_fdata()
+    words = ("perfusion", scan, *BOLUS, "--motion", "ignore", "--frames", "1:45", "--aif")
     results = [
-        run(
-            "perfusion",
-            scan,
-            *BOLUS,
-            "--frames",
-            "1:45",
-            "--aif",
-            tmp_path / name,
-            output=name + "_out",
-        )
+        run(*words, tmp_path / name, output=name + "_out")
         for name in ("artery.nii", "artery.txt", "timed.txt")
     ]
     for result in results:

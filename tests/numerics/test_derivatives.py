@@ -9,7 +9,7 @@ from jmr.numerics import cramer_rao, invert
 from jmr.numerics.derivatives.minres import minres
 from jmr.numerics.operators.adjoints import with_transpose
 
-pytestmark = pytest.mark.usefixtures("float64", "quick_compilation")
+pytestmark = pytest.mark.usefixtures("float64")
 slow = pytest.mark.slow
 
 
