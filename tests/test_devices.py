@@ -65,25 +65,23 @@ def without_float64(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("method", "limit", "rows"),
+    ("method", "limit"),
     [
-        ("lobes", 0.018, np.s_[:]),
-        pytest.param("pooled", 0.018, np.s_[:], marks=pytest.mark.slow),
-        pytest.param("regnnls", 0.042, np.s_[::4], marks=pytest.mark.slow),  # it needs no neighbour
+        ("lobes", 0.018),
+        pytest.param("pooled", 0.018, marks=pytest.mark.slow),
+        pytest.param("regnnls", 0.042, marks=pytest.mark.slow),
     ],
 )
-def test_myelin_is_as_accurate_without_float64(method, limit, rows, without_float64):
+def test_myelin_is_as_accurate_without_float64(method, limit, without_float64):
     scan = relax.myelin_phantom(size=64, seed=13)
-    mask = np.zeros_like(scan.mask)
-    mask[rows] = scan.mask[rows]
     fit = relax.fit_myelin(
         scan.series,
         scan.train,
         relax.MyelinSettings(method=method),
-        mask=mask,
+        mask=scan.mask,
         voxel_size_mm=scan.voxel_size_mm,
     )
-    assert np.sqrt(np.square(fit.myelin_fraction - scan.myelin_fraction)[mask].mean()) < limit
+    assert np.sqrt(np.square(fit.myelin_fraction - scan.myelin_fraction)[scan.mask].mean()) < limit
 
 
 def test_fingerprinting_is_as_accurate_without_float64(without_float64):
